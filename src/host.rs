@@ -7,7 +7,7 @@ use pg_bearer_provider::Client;
 
 use crate::pg::roles::Roles;
 use crate::pg::thread::wait_for;
-use crate::{lines, pg};
+use crate::{hba, pg};
 
 /// Under the data directory, which is every server process's working directory.
 const CACHE_FOLDER: &str = "pg_bearer";
@@ -27,7 +27,7 @@ impl Server {
 
     /// PostgreSQL frees its user maps once a session has begun, so they are read from the file.
     pub(crate) fn for_session() -> Self {
-        Self { map_allows: lines::map_on_disk_allows }
+        Self { map_allows: hba::map_on_disk_allows }
     }
 }
 

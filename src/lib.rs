@@ -8,14 +8,13 @@
 mod config;
 #[allow(unsafe_code)]
 mod entry;
+mod extension;
+mod hba;
 mod host;
-mod lines;
 mod login;
-mod pam_service;
 #[allow(unsafe_code)]
 mod pg;
 mod records;
-mod sql;
 mod worker;
 
 pgrx::pg_module_magic!(name = c"pg_bearer");

@@ -5,8 +5,8 @@ use std::sync::OnceLock;
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Admission, Line, Login, Refusal, Trace, Verdict, decide};
 
+use crate::hba::pam_service::PamArguments;
 use crate::host::Server;
-use crate::pam_service::PamArguments;
 use crate::pg::port::Port;
 use crate::{config, pg, records};
 

@@ -5,7 +5,7 @@ mod pam;
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{config, pg, sql, worker};
+use crate::{config, extension, pg, worker};
 
 #[pg_guard]
 extern "C-unwind" fn _PG_init() {
@@ -14,7 +14,7 @@ extern "C-unwind" fn _PG_init() {
     if pg::is_preloaded() {
         pg::reload::watch(config::after_reload);
         pg::shared::request();
-        pg::labels::register_provider(sql::check_relabel);
+        pg::labels::register_provider(extension::check_relabel);
         pg::process::register_worker(c"pg_bearer_worker");
         pg_bearer_core::prepare_cryptography();
         config::after_reload();

@@ -8,7 +8,7 @@ use pg_bearer_core::config::{Config, Finding, Problem};
 use pg_bearer_core::text::quote;
 use pg_bearer_provider::Client;
 
-use crate::{host, lines, pg};
+use crate::{hba, host, pg};
 
 /// What to keep fresh for one provider.
 #[derive(Clone, PartialEq)]
@@ -31,7 +31,7 @@ pub(super) struct Refresher {
 /// Keeps those of `running` that the lines on disk still call for, and starts the rest.
 pub(super) fn start_refreshers(mut running: Vec<Refresher>, config: &Config) -> Vec<Refresher> {
     let mut errands = Vec::new();
-    for token_line in lines::read().0 {
+    for token_line in hba::read().0 {
         let Ok(line) = token_line.line() else { continue };
         let Ok(issuer) = config.issuer(line.issuer) else { continue };
         let (policy, provider) = (&issuer.policy, issuer.policy.provider(&line));

@@ -77,8 +77,8 @@ trials! {
 const LEFT_OUT: &[&str] = &[
     "The wait for a provider",                                         // see outages.rs
     "Fetches for unknown key ids",                                     // see unknown_kids.rs
-    "The wait for a body",                                             // see scim_server.rs
-    "The wait for the TLS handshake, the headers or the next request", // see scim_server.rs
+    "The wait for a body",                                             // see scim/server.rs
+    "The wait for the TLS handshake, the headers or the next request", // see scim/server.rs
     "The wait of `login` for a response",
     "A connection's age",
     "The wait for a lock",

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use ring::digest::{Context, SHA256};
 
-use crate::config::Problem;
+use crate::problem::Problem;
 use crate::text::{self, quote_path};
 
 /// Room for a million entries of ordinary length.

@@ -18,6 +18,7 @@ pub mod issued;
 pub mod json;
 pub mod keys;
 mod login;
+mod problem;
 mod reason;
 mod refusal;
 mod review;

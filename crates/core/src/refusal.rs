@@ -8,10 +8,10 @@ use std::time::Duration;
 use humantime::format_duration;
 use ipnet::IpNet;
 
-use crate::config::Problem;
 use crate::deny::Denial;
 use crate::json::MAX_DEPTH;
 use crate::keys::{Algorithm, MAX_KEYS_TRIED};
+use crate::problem::Problem;
 use crate::text::{quote, quote_all};
 use crate::verify::MAX_TOKEN_BYTES;
 use crate::{Outage, Reason, Time};

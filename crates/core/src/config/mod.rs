@@ -3,7 +3,6 @@
 mod issuer;
 mod issuers_file;
 mod policy;
-mod problem;
 mod profile;
 mod provider;
 mod rules;
@@ -17,7 +16,7 @@ use std::time::Duration;
 pub use issuer::Issuer;
 pub use policy::Policy;
 pub(crate) use policy::Validation;
-pub use problem::{Finding, Problem, Severity};
+
 pub(crate) use profile::{Dialect, KidRule, Profile};
 pub use provider::{Provider, Transport};
 pub(crate) use rules::{Grants, Rules};
@@ -26,6 +25,7 @@ pub use values::Settings;
 pub(crate) use values::unquote;
 
 use crate::deny::{Denial, Fingerprint};
+pub use crate::problem::{Finding, Problem, Severity};
 use crate::text::quote;
 use crate::{Refusal, Secret, Time};
 

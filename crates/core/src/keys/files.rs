@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{Key, KeySet, Unusable, jwk, pem};
-use crate::config::Problem;
 use crate::json::Json;
+use crate::problem::Problem;
 use crate::text::{self, quote_path};
 
 /// As much as a provider may send.

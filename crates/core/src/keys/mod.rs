@@ -11,7 +11,7 @@ use public_key::PublicKey;
 pub use public_key::{Algorithm, prepare_cryptography};
 
 use crate::Refusal;
-use crate::config::Problem;
+use crate::problem::Problem;
 
 /// Bounds the work that one stranger's token can ask for, and covers any sane rotation.
 pub(crate) const MAX_KEYS_TRIED: usize = 8;

@@ -9,7 +9,7 @@ use pgrx::prelude::*;
 
 use super::need_preloading;
 use crate::pg::{SqlText, roles, sql_text, to_timestamp};
-use crate::{config, host, lines, records};
+use crate::{config, hba, host, records};
 
 #[pg_extern(sql = false)]
 #[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
@@ -23,7 +23,7 @@ fn keys() -> TableIterator<
         name!(loaded_at, TimestampWithTimeZone),
     ),
 > {
-    let (config, (token_lines, _)) = (config::current(), lines::read());
+    let (config, (token_lines, _)) = (config::current(), hba::read());
     let of_lines = token_lines.iter().filter_map(|line| Some(line.line().ok()?.issuer));
     let mut names: BTreeSet<_> = of_lines.chain(config.table_names()).collect();
     if names.is_empty() {

@@ -12,7 +12,7 @@ use pg_bearer_core::{Line, Mapping, Refusal};
 use pgrx::prelude::*;
 
 use super::check_provider::check_provider;
-use crate::lines::{self, TokenLine};
+use crate::hba::{self, TokenLine};
 use crate::pg::{self, SqlText, auth_files, roles, sql_text};
 
 /// The worker looks in several times a second, and is restarted after one.
@@ -51,7 +51,7 @@ fn check_config() -> TableIterator<
 fn check() -> Report {
     let (settings, file_problems) = pg::guc::settings_on_disk();
     let config = Config::load(&settings, Load { previous: None, only: None, now: pg::now() });
-    let (token_lines, line_problems) = lines::read();
+    let (token_lines, line_problems) = hba::read();
     let (mappings, map_problems) = auth_files::mappings();
     let mut report = Report(config.findings.clone());
     report.errors(file_problems.into_iter().chain(line_problems).chain(map_problems).chain(silent_worker()));

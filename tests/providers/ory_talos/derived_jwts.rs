@@ -4,7 +4,7 @@ use pg_test::scripted::Reply;
 use pg_test::{ACCEPTED, Key, jwks, patched, preloaded_and_not};
 use serde_json::json;
 
-use crate::{KEYS, Talos, ZERO_TENANT, claim_rows, writer_at};
+use super::{KEYS, Talos, ZERO_TENANT, claim_rows, writer_at};
 
 preloaded_and_not!(claims_are_checked_with_the_wrapped_key_set);
 

@@ -6,7 +6,7 @@ use pg_test::macaroons::macaroons;
 use pg_test::{ACCEPTED, Route, base64url, now, preloaded_and_not};
 use serde_json::{Value, json};
 
-use crate::{SECRET, Talos, VERIFY, claim_rows, writer_at};
+use super::{SECRET, Talos, VERIFY, claim_rows, writer_at};
 
 preloaded_and_not!(
     the_first_caveat_holds_the_claims,

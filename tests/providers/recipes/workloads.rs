@@ -5,7 +5,7 @@ use pg_test::scripted::Reply;
 use pg_test::{Key, jwks};
 use serde_json::json;
 
-use crate::{Provider, checked};
+use super::{Provider, checked};
 
 #[test]
 fn kubernetes() {

@@ -4,7 +4,7 @@ use pg_test::scripted::Reply;
 use pg_test::{ACCEPTED, Key, base64url, now, patched};
 use serde_json::{Value, json};
 
-use crate::{Provider, checked};
+use super::{Provider, checked};
 
 const TENANT: &str = "11111111-1111-1111-1111-111111111111";
 const OTHER_TENANT: &str = "99999999-1111-1111-1111-111111111111";

@@ -4,7 +4,7 @@ use pg_test::scripted::Reply;
 use pg_test::{ACCEPTED, Route, patched, preloaded_and_not};
 use serde_json::{Value, json};
 
-use crate::{Talos, VERIFY, writer_at};
+use super::{Talos, VERIFY, writer_at};
 
 const API_KEY: &str = "talos_v1_5HueCGU8rMjxEXxiPuD5BDku4MkFqeZyd4dZ1jvhTVqv_3yQpJ8rVxK2mN7wE";
 

@@ -3,11 +3,13 @@
 //! A real login is told its line by PostgreSQL. The worker and the SQL functions have to look, and
 //! PostgreSQL exports its parser but not its matching, which this file follows.
 
+pub(crate) mod pam_service;
+
 use pg_bearer_core::config::Problem;
 use pg_bearer_core::{Line, Mapping};
 use pgrx::Spi;
 
-use crate::pam_service::{PamArguments, Service};
+use self::pam_service::{PamArguments, Service};
 use crate::pg::auth_files::{self, Method, Pattern, Rule};
 use crate::pg::roles;
 

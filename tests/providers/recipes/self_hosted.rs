@@ -5,7 +5,7 @@ use pg_test::scripted::Reply;
 use pg_test::{ACCEPTED, Key, patched};
 use serde_json::{Value, json};
 
-use crate::{Provider, checked};
+use super::{Provider, checked};
 
 const USER: &str = "6cd55704-0000-4000-8000-000000000001";
 

@@ -7,7 +7,7 @@ use pgrx::prelude::*;
 
 use super::required;
 use crate::host::Server;
-use crate::{lines, login, pg};
+use crate::{hba, login, pg};
 
 type Row = (String, bool, String);
 
@@ -30,8 +30,8 @@ fn explain_login(
 }
 
 fn explain(token: &[u8], role: &str, database: Option<&str>, issuer: Option<&str>) -> Vec<Row> {
-    let (lines, _) = lines::read();
-    let of_issuer = |line: &&lines::TokenLine| {
+    let (lines, _) = hba::read();
+    let of_issuer = |line: &&hba::TokenLine| {
         issuer.is_none_or(|issuer| {
             line.line().is_ok_and(|line| line.issuer == issuer || bare_issuer(line.issuer) == issuer)
         })

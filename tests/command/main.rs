@@ -1,0 +1,7 @@
+//! The `pg_bearer` command.
+
+mod connect;
+mod diagnose;
+mod keys;
+mod login;
+mod login_faults;

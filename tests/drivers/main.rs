@@ -1,0 +1,4 @@
+//! The token as a password, from each driver.
+
+mod examples;
+mod pam;

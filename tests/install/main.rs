@@ -1,0 +1,4 @@
+//! Installing, packaging and upgrading.
+
+mod extension;
+mod packages;

@@ -1,0 +1,13 @@
+//! Providers: their keys, their answers and their recipes.
+
+mod discovery;
+mod key_cache;
+mod online;
+mod online_cache;
+mod ory_talos;
+mod outages;
+mod real_provider;
+mod recipes;
+mod roachprod;
+mod two_providers;
+mod unknown_kids;

@@ -1,0 +1,4 @@
+//! Taking access away.
+
+mod deny_file;
+mod ending_sessions;

@@ -1,0 +1,6 @@
+//! Provisioning with SCIM.
+
+mod access;
+mod protocol;
+mod roles;
+mod server;
