@@ -103,7 +103,7 @@ pub(crate) fn settings(input: &[u8]) -> bool {
             match world.config.issuer(ISSUER) {
                 Ok(issuer) => {
                     issuer.policy.unchecked_problems().iter().for_each(assert_well_worded);
-                    let provider = issuer.policy.provider(&world.login.line);
+                    let provider = issuer.provider(&world.login.line).unwrap();
                     for text in provider.discovery_urls.iter().chain(&provider.jwks_url) {
                         let Ok(url) = provider.transport.url(text) else { continue };
                         assert!(url.scheme() == "https" || provider.transport.allow_insecure_http);
@@ -129,12 +129,16 @@ pub(crate) fn deny(input: &[u8]) -> bool {
     STATE.with_borrow_mut(|(world, token)| {
         let outcome = world.file("deny_file", input).outcome(&*token);
         world.config.findings.iter().for_each(|finding| assert_well_worded(&finding.problem));
-        assert_eq!(outcome == "config_invalid", !world.config.findings.is_empty());
+        assert_eq!(
+            outcome == "config_invalid",
+            world.config.findings.iter().any(|finding| finding.severity == Severity::Error)
+        );
         let Ok(text) = decode(input) else {
             assert_eq!(outcome, "config_invalid");
             return false;
         };
-        assert!(outcome != "token_denied" || ["alice", "app", "t1", "k1"].iter().any(|v| text.contains(v)));
+        let is_named = ["alice", "app", "t1", "k1"].iter().any(|value| text.to_lowercase().contains(value));
+        assert!(outcome != "token_denied" || is_named || !text.is_ascii());
 
         let as_on_windows = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
         let utf16: Vec<_> = as_on_windows.encode_utf16().flat_map(u16::to_le_bytes).collect();

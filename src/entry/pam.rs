@@ -3,7 +3,6 @@
 //! The library does not link to libpam, or it could not load on a server built without it.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
-use std::mem::MaybeUninit;
 use std::ptr;
 
 use crate::login::{self, Route};
@@ -13,6 +12,7 @@ const PAM_SUCCESS: c_int = sys::PAM_SUCCESS as c_int;
 const PAM_PERM_DENIED: c_int = sys::PAM_PERM_DENIED as c_int;
 const PAM_AUTH_ERR: c_int = sys::PAM_AUTH_ERR as c_int;
 
+type Service = unsafe extern "C" fn(*mut c_void, c_int, c_int, *const *const c_char) -> c_int;
 type GetItem = unsafe extern "C" fn(*mut c_void, c_int, *mut *const c_void) -> c_int;
 type SetItem = unsafe extern "C" fn(*mut c_void, c_int, *const c_void) -> c_int;
 
@@ -20,10 +20,14 @@ type SetItem = unsafe extern "C" fn(*mut c_void, c_int, *const c_void) -> c_int;
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pam_sm_authenticate(
     pam: *mut c_void,
-    _: c_int,
+    flags: c_int,
     argc: c_int,
     argv: *const *const c_char,
 ) -> c_int {
+    if let Some(loaded) = in_loaded_copy(c"pam_sm_authenticate") {
+        // SAFETY: the arguments are PAM's own.
+        return unsafe { loaded(pam, flags, argc, argv) };
+    }
     let Some(port) = Port::authenticating().filter(Port::uses_pam) else { return PAM_AUTH_ERR };
     // psql hangs up when it has no password yet, which is not worth a log entry.
     // SAFETY: `pam` is the handle of this call, and the password lives until `pam_end`.
@@ -47,7 +51,16 @@ unsafe extern "C" fn pam_sm_authenticate(
 
 /// Vouches only for a login that this module admitted.
 #[unsafe(no_mangle)]
-extern "C" fn pam_sm_acct_mgmt(_: *mut c_void, _: c_int, _: c_int, _: *const *const c_char) -> c_int {
+unsafe extern "C" fn pam_sm_acct_mgmt(
+    pam: *mut c_void,
+    flags: c_int,
+    argc: c_int,
+    argv: *const *const c_char,
+) -> c_int {
+    if let Some(loaded) = in_loaded_copy(c"pam_sm_acct_mgmt") {
+        // SAFETY: the arguments are PAM's own.
+        return unsafe { loaded(pam, flags, argc, argv) };
+    }
     if login::admission().is_some() { PAM_SUCCESS } else { PAM_PERM_DENIED }
 }
 
@@ -96,11 +109,15 @@ fn load_into_server() {
     if pg::is_loaded() {
         return;
     }
-    let mut info = MaybeUninit::<libc::Dl_info>::uninit();
-    // SAFETY: `dladdr` fills `info` when it returns non-zero, with a path that lives while the library does.
-    unsafe {
-        assert!(libc::dladdr(pam_sm_setcred as *const c_void, info.as_mut_ptr()) != 0);
-        pgrx::pg_sys::load_file(info.assume_init().dli_fname, false);
-    }
+    // SAFETY: the argument is a C string.
+    unsafe { pgrx::pg_sys::load_file(pg::library::this_file().as_ptr(), false) };
     assert!(pg::is_loaded(), "PostgreSQL loaded another copy of the library");
+}
+
+/// PAM opens another file than the server has loaded if it names a copy, or a link to a library
+/// that has been upgraded since. Only the loaded one has the settings, so that one serves.
+fn in_loaded_copy(function: &CStr) -> Option<Service> {
+    let address = (!pg::is_loaded()).then(|| pg::library::in_other_copy(function))??;
+    // SAFETY: every release exports these functions with the type that PAM gives them.
+    Some(unsafe { std::mem::transmute::<*mut c_void, Service>(address.as_ptr()) })
 }

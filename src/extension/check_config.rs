@@ -55,6 +55,7 @@ fn check() -> Report {
     let (mappings, map_problems) = auth_files::mappings();
     let mut report = Report(config.findings.clone());
     report.errors(file_problems.into_iter().chain(line_problems).chain(map_problems).chain(silent_worker()));
+    report.warnings(config.lost_denials(&crate::config::current()));
     report.warnings(settings.path(Setting::HmacSecretsFile).and_then(|path| exposed_secret(&path)));
     if token_lines.is_empty() {
         let hint = "Add an oauth line, or a pam line whose service uses pg_bearer.so.";
@@ -86,7 +87,7 @@ fn check() -> Report {
         let of_issuer =
             token_lines.iter().filter_map(|line| line.line().ok()).filter(|line| line.issuer == name);
         if let Some(line) = of_issuer.min_by_key(|line| matches!(line.mapping, Mapping::Password(_))) {
-            check_provider(&issuer.policy, &line, &mut report);
+            check_provider(issuer, &line, &mut report);
         }
     }
     report

@@ -1,6 +1,6 @@
 //! The part of `bearer.check_config()` that tries the provider. It contacts only what a login would.
 
-use pg_bearer_core::config::{Policy, Problem};
+use pg_bearer_core::config::{Issuer, Policy, Problem, Provider};
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping, Outage};
 use pg_bearer_provider::Discovery;
@@ -11,27 +11,27 @@ use crate::pg::thread::wait_for;
 
 const PASSWORD_HINT: &str = "Send the token as the password, on a pam line.";
 
-pub(super) fn check_provider(policy: &Policy, line: &Line<'_>, report: &mut Report) {
+pub(super) fn check_provider(issuer: &Issuer, line: &Line<'_>, report: &mut Report) {
+    // Loading has reported a broken secret.
+    let (policy, Ok(provider)) = (&issuer.policy, issuer.provider(line)) else { return };
     let subject = format!("the provider of issuer {}", quote(line.issuer));
     let serves_psql = !matches!(line.mapping, Mapping::Password(_));
     if serves_psql && policy.defeats_psql() {
         report.warnings([Problem::new(&subject, "psql cannot log in with its device flow", PASSWORD_HINT)]);
     }
-    if let Err(Outage(cause)) = probe(policy, line, serves_psql, &subject, report) {
-        let hint = "Check the issuer and the provider's health, and the settings ca_file and proxy.";
+    if let Err(Outage { cause, hint }) = probe(policy, &provider, serves_psql, &subject, report) {
         report.errors([Problem::new(subject, cause, hint)]);
     }
 }
 
 fn probe(
     policy: &Policy,
-    line: &Line<'_>,
+    provider: &Provider,
     serves_psql: bool,
     subject: &str,
     report: &mut Report,
 ) -> Result<(), Outage> {
-    let provider = policy.provider(line);
-    let client = || host::client(&provider);
+    let client = || host::client(provider);
     let mut discovered: Option<Discovery> = None;
     let mut locate = |known: &Option<String>, member: fn(&Discovery) -> Result<String, Outage>| {
         if let Some(url) = known {
@@ -62,7 +62,10 @@ fn probe(
         let keys = wait_for(move || client.probe_keys(&url))?;
         report.warnings(keys.skipped().iter().cloned());
         if keys.keys().is_empty() {
-            return Err(Outage("it publishes no usable key".to_owned()));
+            return Err(Outage::new(
+                "it publishes no usable key",
+                "Give the provider an RSA, P-256, P-384 or Ed25519 signing key.",
+            ));
         }
     }
     let client = client();

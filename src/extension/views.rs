@@ -52,7 +52,7 @@ fn trusted_keys(issuer: &Issuer, name: &str) -> Option<(KeySet, Time)> {
     if !issuer.policy.fetches_keys() {
         return Some((issuer.keys.clone()?, issuer.loaded_at));
     }
-    let provider = issuer.policy.provider(&Line { issuer: name, scope: "", mapping: Mapping::Delegated });
+    let provider = issuer.provider(&Line { issuer: name, scope: "", mapping: Mapping::Delegated }).ok()?;
     host::client(&provider).trusted_keys().map(|cached| (cached.keys, cached.fetched_at))
 }
 

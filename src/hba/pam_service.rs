@@ -1,5 +1,8 @@
 //! The PAM module's arguments, and finding them in a PAM service file.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -7,7 +10,24 @@ use pg_bearer_core::config::Problem;
 use pg_bearer_core::text::{self, quote, quote_path};
 use pg_bearer_core::{Line, Mapping};
 
+use crate::pg;
+
 const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// What PAM's own modules take. None changes anything here: an earlier module's password is always used.
+const USUAL_ARGUMENTS: [&str; 11] = [
+    "use_first_pass",
+    "try_first_pass",
+    "use_authtok",
+    "use_mapped_pass",
+    "authtok_type",
+    "expose_account",
+    "debug",
+    "audit",
+    "quiet",
+    "no_warn",
+    "nodelay",
+];
 
 /// `issuer=URL`, any number of `scope=NAME`, and perhaps `map=NAME`.
 #[derive(Clone, Debug, Default)]
@@ -25,6 +45,9 @@ impl PamArguments {
         };
         let (mut issuer, mut scopes, mut map) = (None, Vec::new(), None);
         for word in words.iter().map(|word| word.trim()).filter(|word| !word.is_empty()) {
+            if USUAL_ARGUMENTS.contains(&word.split('=').next().unwrap_or_default()) {
+                continue;
+            }
             // PAM does not know quotes, but whoever copies from pg_hba.conf brings them along.
             match word.split_once('=').map(|(name, value)| (name, value.trim_matches('"'))) {
                 Some(("scope", value)) => scopes.push(value),
@@ -85,6 +108,15 @@ impl Service {
                     "Give the full path of pg_bearer.so.",
                 );
             }
+            if !pg::is_preloaded() && is_a_copy(Path::new(module)) {
+                problem(
+                    format!(
+                        "module {} is a copy of the server's library, and one session cannot load both",
+                        quote(module)
+                    ),
+                    "Give the path of the pg_bearer.so in \"pg_config --pkglibdir\".",
+                );
+            }
             if kind.trim_start_matches('-').eq_ignore_ascii_case("auth") {
                 let named = |problem| Problem { subject: subject.clone(), ..problem };
                 service.rules.push(PamArguments::parse(arguments).map_err(named));
@@ -99,6 +131,12 @@ impl Service {
         }
         service
     }
+}
+
+fn is_a_copy(module: &Path) -> bool {
+    let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+    let own = identity(Path::new(OsStr::from_bytes(pg::library::this_file().to_bytes())));
+    identity(module).zip(own).is_some_and(|(module, own)| module != own)
 }
 
 fn path_of(service: &str) -> PathBuf {

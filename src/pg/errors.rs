@@ -31,7 +31,7 @@ pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, String> {
                 }
                 // A panic's message can quote the text that was being worked on, such as a token.
                 CaughtError::RustPanic { ereport, .. } => {
-                    format!("pg_bearer panicked at {}:{}", ereport.file(), ereport.line_number())
+                    format!("pg_bearer has a fault in line {} of {}", ereport.line_number(), ereport.file())
                 }
             })
         })

@@ -5,6 +5,7 @@ pub(crate) mod auth_files;
 mod errors;
 pub(crate) mod guc;
 pub(crate) mod labels;
+pub(crate) mod library;
 pub(crate) mod log;
 pub(crate) mod port;
 pub(crate) mod process;

@@ -43,14 +43,19 @@ impl Catalog for Roles {
     /// PostgreSQL's `member_can_set_role` asks about one role at a time, and its cache is not kept
     /// up to date until a database is chosen.
     fn superuser_within_reach(&self, start: &str) -> Option<String> {
-        let (mut pending, mut seen) = (vec![oid(start)?], BTreeSet::new());
-        while let Some(role) = pending.pop() {
-            if is_superuser(role) {
+        // pg_read_server_files, pg_write_server_files and pg_execute_server_program.
+        const SERVER_ACCESS: [u32; 3] = [4569, 4570, 4571];
+        let (mut pending, mut seen) = (vec![(oid(start)?, true)], BTreeSet::new());
+        while let Some((role, has_rights)) = pending.pop() {
+            if has_rights && (is_superuser(role) || SERVER_ACCESS.contains(&role.to_u32())) {
                 return name(role);
             }
             for row in memberships(Cache::AUTHMEMMEMROLE, role) {
-                if row.set_option && seen.insert(row.roleid) {
-                    pending.push(row.roleid.into());
+                // ADMIN counts through any membership, and lets its holder grant itself the rest.
+                let administers = row.admin_option && !is_superuser(row.roleid.into());
+                let has_rights = administers || has_rights && (row.set_option || row.inherit_option);
+                if seen.insert((row.roleid, has_rights)) {
+                    pending.push((row.roleid.into(), has_rights));
                 }
             }
         }

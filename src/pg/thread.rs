@@ -34,7 +34,12 @@ pub(crate) fn spawn<T: Send + 'static>(
 pub(crate) fn wait_for<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Outage> + Send + 'static,
 ) -> Result<T, Outage> {
-    let no_thread = |error| Outage(format!("could not start a thread: {error}"));
+    let no_thread = |error| {
+        Outage::new(
+            format!("could not start a thread: {error}"),
+            "Raise the server's limit on processes or open files.",
+        )
+    };
     // The pipe closes when the work ends, even by a panic.
     let (finished, working) = io::pipe().map_err(no_thread)?;
     let thread = spawn(move || {
@@ -43,7 +48,9 @@ pub(crate) fn wait_for<T: Send + 'static>(
     });
     let thread = thread.map_err(no_thread)?;
     while wait(WL_SOCKET_READABLE, finished.as_raw_fd(), -1) & WL_SOCKET_READABLE == 0 {}
-    thread.join().unwrap_or_else(|_| Err(Outage("the thread that made the request panicked".to_owned())))
+    thread
+        .join()
+        .unwrap_or_else(|_| Err(Outage::new("the request met a fault in pg_bearer", "Please report it.")))
 }
 
 /// Returns early if a signal arrives.

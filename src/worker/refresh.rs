@@ -34,7 +34,7 @@ pub(super) fn start_refreshers(mut running: Vec<Refresher>, config: &Config) -> 
     for token_line in hba::read().0 {
         let Ok(line) = token_line.line() else { continue };
         let Ok(issuer) = config.issuer(line.issuer) else { continue };
-        let (policy, provider) = (&issuer.policy, issuer.policy.provider(&line));
+        let (policy, Ok(provider)) = (&issuer.policy, issuer.provider(&line)) else { continue };
         let errand = Errand {
             issuer: line.issuer.to_owned(),
             client: host::client(&provider),
@@ -80,9 +80,9 @@ impl Refresher {
 
     /// Logs each outage once, when it begins.
     pub(super) fn report(&self) {
-        for Outage(cause) in self.outages.try_iter() {
+        for Outage { cause, hint } in self.outages.try_iter() {
             let subject = format!("the provider of issuer {}", quote(&self.errand.issuer));
-            let hint = "Keys that were fetched before serve until key_max_stale.";
+            let hint = hint + " Keys that were fetched before serve until key_max_stale.";
             pg::log::finding(&Finding::warning(Problem::new(subject, cause, hint)));
         }
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ipnet::IpNet;
 
 use crate::check::Checked;
-use crate::claims::{Claims, invalid, texts_in};
+use crate::claims::{Claims, Found, invalid, texts_in};
 use crate::config::{Grants, Rules};
 use crate::deny::Fingerprint;
 use crate::issued::{Account, standing};
@@ -122,22 +122,7 @@ fn check_database(token: &Verified<'_>, login: &Login<'_>) -> Result<bool, Refus
 /// Returns the roles that the token opens, which include the requested one.
 fn check_grants(claims: &Claims, grants: &Grants, login: &Login<'_>) -> Result<Vec<String>, Refusal> {
     let database = login.database.unwrap_or_default();
-    let held = match claims.non_null(&grants.claim)? {
-        Some(value) if value.repeats_a_member() => {
-            return Err(Refusal::ClaimRepeated { claim: grants.claim.clone() });
-        }
-        Some(value) if grants.per_database => grants_on_database(value, grants, database)?,
-        Some(Json::Object(members)) => members.iter().map(|(name, _)| name.as_str()).collect(),
-        Some(value) => texts_in(value, &grants.claim)?,
-        // OpenID Connect Core, section 5.6.2: the claim is to be had elsewhere, which is not followed.
-        None if claims
-            .get("_claim_names")?
-            .is_some_and(|names| !matches!(names.member(&grants.claim), Ok(None))) =>
-        {
-            return Err(Refusal::GrantsLeftOut { claim: grants.claim.clone() });
-        }
-        None => Vec::new(),
-    };
+    let held = grants_held(claims, grants, database)?.unwrap_or_default();
     let roles = roles_opened_by(&held, grants, database);
     if roles.iter().any(|role| role == login.role) {
         return Ok(roles);
@@ -148,6 +133,43 @@ fn check_grants(claims: &Claims, grants: &Grants, login: &Login<'_>) -> Result<V
         roles,
         claim: grants.claim.clone(),
     })
+}
+
+/// `None` if the token has no such claim.
+fn grants_held<'a>(
+    claims: &'a Claims,
+    grants: &Grants,
+    database: &str,
+) -> Result<Option<Vec<&'a str>>, Refusal> {
+    let in_value = |value: &'a Json| match value {
+        _ if value.repeats_a_member() => Err(Refusal::ClaimRepeated { claim: grants.claim.clone() }),
+        _ if grants.per_database => grants_on_database(value, grants, database),
+        Json::Null => Ok(Vec::new()),
+        Json::Object(members) => Ok(members.iter().map(|(name, _)| name.as_str()).collect()),
+        _ => texts_in(value, &grants.claim),
+    };
+    match (claims.find(&grants.claim)?, &grants.separator) {
+        // An array's elements are never split: a group's own name may hold the separator.
+        (Found::One(Json::String(text)), Some(separator)) => {
+            Ok(Some(text.split(separator).map(str::trim).filter(|grant| !grant.is_empty()).collect()))
+        }
+        (Found::Nothing | Found::One(Json::Null), _) => {
+            // OpenID Connect Core, section 5.6.2: the claim is to be had elsewhere, which is not followed.
+            let name = grants
+                .claim
+                .strip_prefix('/')
+                .and_then(|path| path.split('/').next())
+                .unwrap_or(&grants.claim);
+            match claims.get("_claim_names")?.map(|names| names.member(name)) {
+                None | Some(Ok(None)) => Ok(None),
+                _ => Err(Refusal::GrantsLeftOut { claim: name.to_owned() }),
+            }
+        }
+        (Found::One(value), _) => in_value(value).map(Some),
+        (Found::Many(values), _) => {
+            Ok(Some(values.into_iter().map(in_value).collect::<Result<Vec<_>, _>>()?.concat()))
+        }
+    }
 }
 
 /// Reads Talos's `{"<prefix>:<database>": {"roles": [...]}}`.

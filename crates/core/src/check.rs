@@ -1,7 +1,7 @@
 //! The second stage: is this verified token current, and meant for this server?
 
 use crate::claims::Claims;
-use crate::config::{Config, Rules};
+use crate::config::{Config, Rules, Setting};
 use crate::deny::{Fingerprint, Kind};
 use crate::json::Json;
 use crate::text::{quote, quote_all};
@@ -42,7 +42,8 @@ impl Verified<'_> {
         trace: &mut Trace,
     ) -> Result<Checked<'_>, Refusal> {
         let rules = self.rules();
-        let expires = trace.step("time", self.check_time(now), |expires| match expires {
+        let ends_at_expiry = config.issuer(login.line.issuer)?.policy.end_session_at_expiry;
+        let expires = trace.step("time", self.check_time(now, ends_at_expiry), |expires| match expires {
             Some(at) => format!("The token expires at {at}; it is now {now}."),
             None => "The token does not expire.".to_owned(),
         })?;
@@ -56,7 +57,11 @@ impl Verified<'_> {
         trace.step("claims", self.check_required_claims(), |()| {
             format!(
                 "Required: {}.",
-                quote_all(rules.required.iter().map(|(path, any)| format!("{path}={}", any.join("|"))))
+                quote_all(rules.required.iter().map(|rule| format!(
+                    "{}={}",
+                    rule.claim,
+                    rule.accepted.join("|")
+                )))
             )
         })?;
         let identity = if rules.anonymous { Ok(None) } else { self.identity().map(Some) };
@@ -75,14 +80,24 @@ impl Verified<'_> {
 
     /// The identity that a refusal may name.
     pub(crate) fn reported_identity(&self) -> Option<String> {
-        self.identity().ok().filter(|_| !self.rules().anonymous).map(str::to_owned)
+        self.identity().ok().filter(|_| !self.rules().anonymous)
     }
 
-    fn check_time(&self, now: Time) -> Result<Option<Time>, Refusal> {
+    fn check_time(&self, now: Time, ends_at_expiry: bool) -> Result<Option<Time>, Refusal> {
         let (claims, rules) = (self.claims(), self.rules());
         let expires = claims.time("exp")?;
         match expires {
-            None if !self.source().vouches_for("exp") => return Err(Refusal::ClaimMissing { claim: "exp" }),
+            None if !self.source().vouches_for("exp") => {
+                return Err(Refusal::ExpiryMissing { needed_by: None });
+            }
+            // Such an answer's token may well expire; the provider has only not said when.
+            None if self.source().is_introspection_alone()
+                && (ends_at_expiry || rules.max_token_lifetime.is_some()) =>
+            {
+                let setting =
+                    if ends_at_expiry { Setting::EndSessionAtExpiry } else { Setting::MaxTokenLifetime };
+                return Err(Refusal::ExpiryMissing { needed_by: Some(setting) });
+            }
             Some(at) if now >= at.plus(rules.clock_skew) => return Err(Refusal::TokenExpired { at, now }),
             _ => {}
         }
@@ -116,7 +131,8 @@ impl Verified<'_> {
         let held = self.claims().texts(claim)?.unwrap_or_default();
         let named: Vec<_> = accepted.iter().map(String::as_str).filter(|a| held.contains(a)).collect();
         if named.is_empty() {
-            return Err(Refusal::AudienceMismatch { accepted: accepted.clone(), claim, held: owned(&held) });
+            let (accepted, held, hint) = (accepted.clone(), owned(&held), self.bare_token_hint());
+            return Err(Refusal::AudienceMismatch { accepted, claim, held, hint });
         }
         Ok(named)
     }
@@ -146,7 +162,7 @@ impl Verified<'_> {
             return Err(Refusal::TokenSenderBound);
         }
         // Refresh tokens introspect as active too. They are addressed to nobody, or to their client.
-        if self.source().may_be_refresh_token() && !said_to_be_access_token {
+        if self.source().is_introspection_alone() && !said_to_be_access_token {
             let client = claims.text("client_id")?;
             if audiences.iter().all(|audience| Some(*audience) == client) {
                 return Err(Refusal::TokenTypeUnknown);
@@ -177,35 +193,63 @@ impl Verified<'_> {
     }
 
     fn check_required_claims(&self) -> Result<(), Refusal> {
-        for (claim, accepted) in &self.rules().required {
-            let held = self.claims().scalars(claim)?;
-            let is_tenant = self.rules().profile.tenant.is_some_and(|(tenant, _)| tenant == claim);
+        let (claims, profile) = (self.claims(), self.rules().profile);
+        for rule in &self.rules().required {
+            let (claim, mut held) = (&rule.claim, claims.scalars(&rule.claim)?);
+            if let Some(Json::String(scopes)) =
+                claims.get(claim)?.filter(|_| profile.scope_claims.contains(&&**claim))
+            {
+                held.extend(scopes.split(' ').filter(|scope| scope != scopes).map(str::to_owned));
+            }
+            let is_tenant = profile.tenant.is_some_and(|(tenant, _)| tenant == claim);
             let vouched = held.is_empty() && is_tenant && self.source().vouches_for(claim);
-            if !vouched && !held.iter().any(|value| accepted.contains(value)) {
+            if !vouched && !held.iter().any(|value| rule.accepts(value)) {
                 return Err(Refusal::ClaimMismatch {
                     claim: claim.clone(),
-                    accepted: accepted.clone(),
+                    accepted: rule.accepted.clone(),
                     held,
                 });
+            }
+        }
+        for (claim, flag) in &self.rules().verifications {
+            // Google writes it as a string, and Entra ID sometimes as "1".
+            let is_yes = |value: &Json| {
+                value.scalar().is_some_and(|text| text.eq_ignore_ascii_case("true") || text == "1")
+            };
+            if claims.non_null(flag)?.is_some_and(|value| !is_yes(value)) {
+                return Err(Refusal::ClaimUnverified { claim: claim.clone(), flag: flag.clone() });
             }
         }
         Ok(())
     }
 
-    fn identity(&self) -> Result<&str, Refusal> {
+    fn identity(&self) -> Result<String, Refusal> {
         let (claim, value) = identity_claim(self.claims(), self.rules())?;
         let why = match value {
             None => "is absent",
             Some(Json::String(text)) if text.is_empty() => "is empty",
             Some(Json::String(text)) if text.len() > MAX_IDENTITY_BYTES => "is longer than 1,024 bytes",
             Some(Json::String(text)) if text.chars().any(char::is_control) => "holds a control character",
-            Some(Json::String(text)) => return Ok(text),
+            Some(Json::String(text)) if self.rules().lowercase_identity => {
+                return Ok(text.to_ascii_lowercase());
+            }
+            Some(Json::String(text)) => return Ok(text.clone()),
             Some(_) => "is not a string",
         };
-        Err(Refusal::IdentityInvalid { claim: claim.to_owned(), why })
+        Err(Refusal::IdentityInvalid {
+            claim: claim.to_owned(),
+            why,
+            hint: self.bare_token_hint().filter(|_| value.is_none()),
+        })
     }
 
-    fn facts(&self, identity: Option<&str>, expires: Option<Time>) -> Result<Facts, Refusal> {
+    /// The profile's advice, which for the profile `oidc` is Keycloak's if the token is from there.
+    fn bare_token_hint(&self) -> Option<&'static str> {
+        let issuer = self.claims().text("iss").ok().flatten().unwrap_or_default();
+        self.rules().profile.or_known_by(issuer).bare_token_hint
+    }
+
+    fn facts(&self, identity: Option<String>, expires: Option<Time>) -> Result<Facts, Refusal> {
         let (claims, profile) = (self.claims(), self.rules().profile);
         let all = |paths: &[&str]| -> Result<Vec<String>, Refusal> {
             let values = paths.iter().filter_map(|path| claims.get(path).map(|v| v?.scalar()).transpose());
@@ -222,7 +266,7 @@ impl Verified<'_> {
                 .map(|(kind, value)| Fingerprint::of(kind, value))
                 .collect();
         Ok(Facts {
-            identity: identity.map(str::to_owned),
+            identity,
             client: clients.into_iter().next(),
             token_id: token_ids.into_iter().next(),
             expires,

@@ -11,23 +11,54 @@ use crate::{Refusal, Time};
 #[derive(Clone)]
 pub(crate) struct Claims(pub(crate) Json);
 
+/// What a path leads to.
+pub(crate) enum Found<'a> {
+    Nothing,
+    One(&'a Json),
+    /// The path has a `*` where the token has an array.
+    Many(Vec<&'a Json>),
+}
+
+/// `/name` as `name`; any other path as it is.
+pub(crate) fn plain_path(path: &str) -> &str {
+    path.strip_prefix('/').filter(|name| !name.is_empty() && !name.contains(['/', '~'])).unwrap_or(path)
+}
+
 impl Claims {
-    /// Finds a top-level name as it stands, or follows a JSON Pointer (RFC 6901).
-    pub(crate) fn get(&self, path: &str) -> Result<Option<&Json>, Refusal> {
+    /// Finds a top-level name as it stands, or follows a JSON Pointer (RFC 6901), in which `*` stands
+    /// for every element of an array. No value is visited twice.
+    pub(crate) fn find(&self, path: &str) -> Result<Found<'_>, Refusal> {
         let repeated = |_| Refusal::ClaimRepeated { claim: path.to_owned() };
         let Some(pointer) = path.strip_prefix('/') else {
-            return self.0.member(path).map_err(repeated);
+            return Ok(self.0.member(path).map_err(repeated)?.map_or(Found::Nothing, Found::One));
         };
-        let mut value = &self.0;
+        let (mut values, mut is_spread) = (vec![&self.0], false);
         for part in pointer.split('/') {
-            let next = match value {
-                Json::Array(elements) => part.parse().ok().and_then(|index: usize| elements.get(index)),
-                _ => value.member(&part.replace("~1", "/").replace("~0", "~")).map_err(repeated)?,
-            };
-            let Some(next) = next else { return Ok(None) };
-            value = next;
+            let name = part.replace("~1", "/").replace("~0", "~");
+            for value in std::mem::take(&mut values) {
+                match value {
+                    Json::Array(elements) if part == "*" => {
+                        is_spread = true;
+                        values.extend(elements);
+                    }
+                    Json::Array(elements) => {
+                        values.extend(part.parse().ok().and_then(|at: usize| elements.get(at)))
+                    }
+                    _ => values.extend(value.member(&name).map_err(repeated)?),
+                }
+            }
         }
-        Ok(Some(value))
+        Ok(if is_spread { Found::Many(values) } else { values.pop().map_or(Found::Nothing, Found::One) })
+    }
+
+    /// One value. To a caller that wants no more, many are an array that holds nothing of use.
+    pub(crate) fn get(&self, path: &str) -> Result<Option<&Json>, Refusal> {
+        static MANY: Json = Json::Array(Vec::new());
+        Ok(match self.find(path)? {
+            Found::Nothing => None,
+            Found::One(value) => Some(value),
+            Found::Many(_) => Some(&MANY),
+        })
     }
 
     pub(crate) fn time(&self, path: &str) -> Result<Option<Time>, Refusal> {
@@ -58,7 +89,12 @@ impl Claims {
 
     /// Every string, number or boolean that a claim is or holds.
     pub(crate) fn scalars(&self, path: &str) -> Result<Vec<String>, Refusal> {
-        Ok(self.get(path)?.iter().flat_map(|value| value.elements()).filter_map(Json::scalar).collect())
+        let values = match self.find(path)? {
+            Found::Nothing => Vec::new(),
+            Found::One(value) => vec![value],
+            Found::Many(values) => values,
+        };
+        Ok(values.into_iter().flat_map(Json::elements).filter_map(Json::scalar).collect())
     }
 
     pub(crate) fn non_null(&self, path: &str) -> Result<Option<&Json>, Refusal> {

@@ -54,7 +54,7 @@ pub fn decide(
 fn issuer_for<'a>(login: &Login<'_>, config: &'a Config, host: &dyn Host) -> Result<&'a Issuer, Refusal> {
     let issuer = config.issuer(login.line.issuer)?;
     issuer.policy.suits(&login.line)?;
-    issuer.check_deny_list()?;
+    config.check_deny_files(login.line.issuer, false)?;
     if issuer.policy.end_session_at_expiry && !host.is_preloaded() {
         return Err(Refusal::PreloadRequired { feature: "end_session_at_expiry" });
     }

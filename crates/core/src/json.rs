@@ -79,6 +79,18 @@ impl Json {
         }
     }
 
+    /// An object less its members that are null, which is how some serializers write "not set".
+    pub(crate) fn without_nulls(self) -> Self {
+        let is_repeated = self.repeats_a_member();
+        match self {
+            Self::Object(mut members) if !is_repeated => {
+                members.retain(|(_, value)| *value != Self::Null);
+                Self::Object(members)
+            }
+            other => other,
+        }
+    }
+
     /// The text of a string.
     pub fn as_str(&self) -> Option<&str> {
         match self {

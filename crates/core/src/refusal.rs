@@ -8,6 +8,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use ipnet::IpNet;
 
+use crate::config::Setting;
 use crate::deny::Denial;
 use crate::json::MAX_DEPTH;
 use crate::keys::{Algorithm, MAX_KEYS_TRIED};
@@ -21,57 +22,156 @@ use crate::{Outage, Reason, Time};
 #[allow(missing_docs, reason = "`Refusal::wording` says what each one means")]
 pub enum Refusal {
     NameInvalid,
-    IssuerUnconfigured { issuer: String },
+    IssuerUnconfigured {
+        issuer: String,
+    },
     ConfigInvalid(Problem),
-    PreloadRequired { feature: &'static str },
+    PreloadRequired {
+        feature: &'static str,
+    },
     TokenTooLarge,
     TokenNotText,
     NotAJwt,
-    JwtMalformed { part: &'static str },
-    TokenMalformed { expected: &'static str },
+    JwtCutShort,
+    JwtEncrypted,
+    JwtMalformed {
+        part: &'static str,
+    },
+    TokenMalformed {
+        expected: &'static str,
+    },
     HeaderUnsupported,
-    AlgorithmNotAllowed { allowed: Vec<Algorithm> },
+    AlgorithmNotAllowed {
+        allowed: Vec<Algorithm>,
+    },
     KidMissing,
-    NoUsableKeys { skipped: Vec<Problem> },
+    NoUsableKeys {
+        skipped: Vec<Problem>,
+    },
     NoMacaroonSecrets,
     KeysUnavailable(Outage),
-    KeyUnknown { known: Vec<String>, skipped: Vec<Problem>, outage: Option<Outage> },
-    KeyMismatch { key: Option<(String, Vec<Algorithm>)> },
-    SignatureInvalid { tried: Vec<String>, untried: bool },
+    KeyUnknown {
+        known: Vec<String>,
+        skipped: Vec<Problem>,
+        outage: Option<Outage>,
+    },
+    KeyMismatch {
+        key: Option<(String, Vec<Algorithm>)>,
+    },
+    SignatureInvalid {
+        tried: Vec<String>,
+        untried: bool,
+    },
+    SignatureCutShort,
+    SignedForMicrosoft,
     MacaroonSignatureInvalid,
-    CaveatInvalid { why: &'static str },
+    CaveatInvalid {
+        why: &'static str,
+    },
     ProviderUnavailable(Outage),
-    TokenInactive { cause: Option<String> },
+    TokenInactive {
+        cause: Option<String>,
+    },
     TokenUnknown,
-    TokenRevoked { id: String },
-    ClaimMissing { claim: &'static str },
-    ClaimInvalid { claim: String, expected: &'static str },
-    ClaimRepeated { claim: String },
-    TokenExpired { at: Time, now: Time },
-    TokenNotYetValid { claim: &'static str, at: Time, now: Time },
-    TokenLifetimeTooLong { expires: Option<Time>, limit: Duration },
-    IssuerMismatch { accepted: Vec<String>, held: Option<String> },
-    AudienceMismatch { accepted: Vec<String>, claim: &'static str, held: Vec<String> },
-    NotAnAccessToken { claim: &'static str, value: String },
+    TokenRevoked {
+        id: String,
+    },
+    ExpiryMissing {
+        needed_by: Option<Setting>,
+    },
+    ClaimInvalid {
+        claim: String,
+        expected: &'static str,
+    },
+    ClaimRepeated {
+        claim: String,
+    },
+    TokenExpired {
+        at: Time,
+        now: Time,
+    },
+    TokenNotYetValid {
+        claim: &'static str,
+        at: Time,
+        now: Time,
+    },
+    TokenLifetimeTooLong {
+        expires: Option<Time>,
+        limit: Duration,
+    },
+    IssuerMismatch {
+        accepted: Vec<String>,
+        held: Option<String>,
+    },
+    AudienceMismatch {
+        accepted: Vec<String>,
+        claim: &'static str,
+        held: Vec<String>,
+        hint: Option<&'static str>,
+    },
+    NotAnAccessToken {
+        claim: &'static str,
+        value: String,
+    },
     TokenSenderBound,
     TokenTypeUnknown,
     IssuedTokensOff,
-    ScopeMissing { wanted: Vec<String>, held: Vec<String> },
-    ClaimMismatch { claim: String, accepted: Vec<String>, held: Vec<String> },
-    IdentityInvalid { claim: String, why: &'static str },
+    ScopeMissing {
+        wanted: Vec<String>,
+        held: Vec<String>,
+    },
+    ClaimMismatch {
+        claim: String,
+        accepted: Vec<String>,
+        held: Vec<String>,
+    },
+    ClaimUnverified {
+        claim: String,
+        flag: String,
+    },
+    IdentityInvalid {
+        claim: String,
+        why: &'static str,
+        hint: Option<&'static str>,
+    },
     TokenDenied(Denial),
-    AddressNotAllowed { address: Option<IpAddr>, allowed: Vec<IpNet> },
+    AddressNotAllowed {
+        address: Option<IpAddr>,
+        allowed: Vec<IpNet>,
+    },
     AddressRefusedByProvider,
     ReplicationNotAllowed,
-    DatabaseNotAllowed { database: String, allowed: Vec<String> },
-    DatabaseNotGranted { database: String, granted: String },
-    RoleNotGranted { held: Vec<String>, database: Option<String>, roles: Vec<String>, claim: String },
-    GrantsLeftOut { claim: String },
-    IdentityMismatch { map: Option<String> },
+    DatabaseNotAllowed {
+        database: String,
+        allowed: Vec<String>,
+    },
+    DatabaseNotGranted {
+        database: String,
+        granted: String,
+    },
+    RoleNotGranted {
+        held: Vec<String>,
+        database: Option<String>,
+        roles: Vec<String>,
+        claim: String,
+    },
+    GrantsLeftOut {
+        claim: String,
+    },
+    IdentityMismatch {
+        map: Option<String>,
+    },
     RoleUnknown,
-    RoleDisabled { role: String, why: &'static str },
-    SuperuserNotAllowed { superuser: String },
-    InternalError { cause: String },
+    RoleDisabled {
+        role: String,
+        why: &'static str,
+    },
+    SuperuserNotAllowed {
+        superuser: String,
+    },
+    InternalError {
+        cause: String,
+    },
 }
 
 /// A refusal as the server log tells it.
@@ -112,7 +212,8 @@ impl Refusal {
             detail: detail.to_owned(),
             hint: (!hint.is_empty()).then(|| hint.to_owned()),
         };
-        const CHECK_PROVIDER: &str = "Check that this server can reach the provider; bearer.check_config() tries it.";
+        const CUT_SHORT: &str = "The client may have cut the token short: psql's password prompt takes about 4 KB, \
+            and a line of pg_service.conf 1 KB. Give it in PGPASSWORD or the password file.";
 
         match self {
             Self::NameInvalid => say(R::NameInvalid,
@@ -134,6 +235,9 @@ impl Refusal {
             Self::NotAJwt => say(R::TokenMalformed,
                 "The token is not a signed JWT of three parts.",
                 "If the provider issues opaque tokens, have it issue JWTs, or set validation to \"online\"."),
+            Self::JwtCutShort => say(R::TokenMalformed, "The token begins as a JWT, but does not end as one.", CUT_SHORT),
+            Self::JwtEncrypted => say(R::TokenMalformed, "The token is an encrypted JWT, which this server cannot read.",
+                "Have the provider sign tokens without encrypting them, or set validation to \"online\"."),
             Self::JwtMalformed { part } => say(R::TokenMalformed,
                 &format!("The token's {part} is malformed: bad base64url or JSON, a missing, repeated or mistyped \
                     member, or more than {MAX_DEPTH} levels of nesting."), ""),
@@ -152,12 +256,12 @@ impl Refusal {
             Self::NoMacaroonSecrets => say(R::KeysUnavailable,
                 "The token is a macaroon, and the server has no secret to verify it with.",
                 "Set macaroon_secrets_file."),
-            Self::KeysUnavailable(Outage(cause)) => say(R::KeysUnavailable,
-                &format!("The server could not get the provider's keys: {cause}."), CHECK_PROVIDER),
+            Self::KeysUnavailable(Outage { cause, hint }) => say(R::KeysUnavailable,
+                &format!("The server could not get the provider's keys: {cause}."), hint),
             Self::KeyUnknown { known, skipped, outage } => say(R::KeyUnknown,
                 &format!("No key has the token's \"kid\". The server has {}.{}{}", quote_all(known), skipped_keys(skipped),
-                    outage.iter().map(|Outage(cause)| format!(" It could not get newer keys: {cause}.")).collect::<String>()),
-                "Check that the token comes from this issuer. A PEM file's name, less its ending, is its key's id."),
+                    outage.iter().map(|Outage { cause, .. }| format!(" It could not get newer keys: {cause}.")).collect::<String>()),
+                outage.as_ref().map_or("Check that the token comes from this issuer. A PEM file's name, less its ending, is its key's id.", |outage| &outage.hint)),
             Self::KeyMismatch { key: Some((key, algorithms)) } => say(R::KeyMismatch,
                 &format!("Key {} is for {}, and the token names another algorithm.", quote(key), names(algorithms)), ""),
             Self::KeyMismatch { key: None } => say(R::KeyMismatch,
@@ -165,18 +269,25 @@ impl Refusal {
             Self::SignatureInvalid { tried, untried } => say(R::SignatureInvalid,
                 &format!("The token's signature does not verify with key {}.", quote_all(tried)),
                 &if *untried { format!("At most {MAX_KEYS_TRIED} keys are tried. Give tokens a \"kid\", or remove old keys.") } else { String::new() }),
+            Self::SignatureCutShort => say(R::SignatureInvalid, "The token's signature is too short for the key.", CUT_SHORT),
+            Self::SignedForMicrosoft => say(R::SignatureInvalid,
+                "The token's signature does not verify, and its header has a \"nonce\".",
+                "That is a token for Microsoft Graph or another Microsoft API, which nobody else can verify. \
+                Have the client ask for a scope of your own application, such as api://<client id>/db."),
             Self::MacaroonSignatureInvalid => say(R::SignatureInvalid,
                 "The macaroon's signature does not verify with any secret in macaroon_secrets_file.", ""),
             Self::CaveatInvalid { why } => say(R::CaveatInvalid, &format!("The macaroon has {why}."), ""),
-            Self::ProviderUnavailable(Outage(cause)) => say(R::ProviderUnavailable,
-                &format!("The server could not get an answer from the provider: {cause}."), CHECK_PROVIDER),
+            Self::ProviderUnavailable(Outage { cause, hint }) => say(R::ProviderUnavailable,
+                &format!("The server could not get an answer from the provider: {cause}."), hint),
             Self::TokenInactive { cause } => say(R::TokenInactive,
                 &format!("{token} is not active, says the provider{}.", cause.iter().map(|c| format!(" ({c})")).collect::<String>()), ""),
             Self::TokenUnknown => say(R::TokenUnknown,
                 "The role has no such issued token.",
                 "An issued token opens only the role that it was issued for. See the view bearer.tokens."),
             Self::TokenRevoked { id } => say(R::TokenRevoked, &format!("Token {} has been revoked.", quote(id)), ""),
-            Self::ClaimMissing { claim } => say(R::ClaimMissing, &format!("{token} has no claim \"{claim}\"."), ""),
+            Self::ExpiryMissing { needed_by } => say(R::ClaimMissing, &format!("{token} has no claim \"exp\"."),
+                &needed_by.map_or("Have the provider give tokens an expiry.".to_owned(),
+                    |setting| format!("The setting {} needs it. Have the provider's answer include it, or remove that setting.", setting.name()))),
             Self::ClaimInvalid { claim, expected } => say(R::ClaimInvalid,
                 &format!("{token} has a claim {} that is not {expected}.", quote(claim)), ""),
             Self::ClaimRepeated { claim } => say(R::ClaimRepeated,
@@ -193,9 +304,10 @@ impl Refusal {
             Self::IssuerMismatch { accepted, held } => say(R::IssuerMismatch,
                 &format!("{token} has issuer {}; accepted: {}.", quote_all(held), quote_all(accepted)),
                 "Issuers are compared exactly, a final slash included. If this one is right, add it to token_issuers."),
-            Self::AudienceMismatch { accepted, claim, held } => say(R::AudienceMismatch,
+            Self::AudienceMismatch { accepted, claim, held, hint } => say(R::AudienceMismatch,
                 &format!("{token} has audience (\"{claim}\") {}; accepted: {}.", quote_all(held), quote_all(accepted)),
-                if held.is_empty() { "Have the provider add an audience. If it cannot, set audience = 'unchecked', which admits tokens meant for other services." }
+                if held.is_empty() { hint.unwrap_or("Have the provider add an audience, with a mapper or a like setting. If only its introspection gives one, set validation to \"online\".") }
+                else if held.iter().any(|held| held == "account") { "Keycloak gives every client the audience \"account\". Add an Audience mapper for this database to the client." }
                 else { "The token is meant for another service. Ask for one meant for this database, or add the value to audience." }),
             Self::NotAnAccessToken { claim, value } => say(R::TokenTypeRefused,
                 &format!("{token} is not a bearer access token: its \"{claim}\" is {}.", quote(value)),
@@ -215,9 +327,12 @@ impl Refusal {
                 else { "Have the client ask for these scopes, and the provider grant them." }),
             Self::ClaimMismatch { claim, accepted, held } => say(R::ClaimMismatch,
                 &format!("{token} has claim {} with {}; accepted: {}.", quote(claim), quote_all(held), quote_all(accepted)), ""),
-            Self::IdentityInvalid { claim, why } => say(R::IdentityInvalid,
+            Self::ClaimUnverified { claim, flag } => say(R::ClaimMismatch,
+                &format!("{token} says in {} that its claim {} is not verified, so it may be somebody else's.", quote(flag), quote(claim)),
+                &format!("Have the user verify it. If users cannot set it at the provider, put {flag}=true, {flag}=false in require_claims.", flag = quote(flag).trim_matches('"'))),
+            Self::IdentityInvalid { claim, why, hint } => say(R::IdentityInvalid,
                 &format!("The token's identity claim {} {why}.", quote(claim)),
-                "Check that identity_claim names a claim that the provider sends."),
+                hint.unwrap_or("Check that identity_claim names a claim that the provider sends.")),
             Self::TokenDenied(Denial { kind, line }) => say(R::TokenDenied,
                 &format!("{token} is denied by the \"{}\" entry at line {line} of the deny file.", kind.word()), ""),
             Self::AddressNotAllowed { address, allowed } => say(R::AddressNotAllowed,
@@ -242,9 +357,14 @@ impl Refusal {
             Self::GrantsLeftOut { claim } => say(R::RoleNotGranted,
                 &format!("{token} has \"_claim_names\" in place of claim {}: the provider left the list out, as Entra ID does above 200 groups.", quote(claim)),
                 "Have the provider send only the groups assigned to the application, or use application roles."),
+            Self::IdentityMismatch { map: None } if identity.is_some_and(|identity| identity.len() > 63) => say(R::IdentityMismatch,
+                &format!("{holder} is not the name of the role."),
+                "A role's name has at most 63 bytes, and this identity is longer. Tie it to a role with a user map or roles_claim, or choose a shorter identity_claim."),
             Self::IdentityMismatch { map: None } => say(R::IdentityMismatch,
                 &format!("{holder} is not the name of the role."),
-                "Connect as the role of that name, or tie identities to roles with a user map or roles_claim."),
+                if identity.is_some_and(|identity| identity.contains(|c: char| c.is_ascii_uppercase())) {
+                    "Connect as the role of that name, or if roles are in lower case, turn lowercase_identity on. A user map or roles_claim can tie identities to other roles."
+                } else { "Connect as the role of that name, or tie identities to roles with a user map or roles_claim." }),
             Self::IdentityMismatch { map: Some(map) } => say(R::IdentityMismatch,
                 &format!("{holder} is not mapped to the role by user map {}.", quote(map)),
                 "Add a line to pg_ident.conf, and reload."),
@@ -253,7 +373,7 @@ impl Refusal {
             Self::RoleDisabled { role, why } => say(R::RoleDisabled,
                 &format!("{token} depends on role {}, which {why}.", quote(role)), ""),
             Self::SuperuserNotAllowed { superuser } => say(R::SuperuserNotAllowed,
-                &format!("{holder} asks for a role that is, or can SET ROLE to, superuser {}.", quote(superuser)),
+                &format!("{holder} asks for a role that is, or through its memberships can get the rights of, superuser {}.", quote(superuser)),
                 "Turn allow_superuser on only if the issuer may hand out superuser access."),
             Self::InternalError { cause } => say(R::InternalError,
                 &format!("The login could not be decided: {cause}."), ""),

@@ -4,8 +4,9 @@ use std::fmt;
 
 use zeroize::Zeroizing;
 
-/// A token or secret: wiped when dropped, and hidden from `Debug`.
-#[derive(Clone)]
+/// A token or secret: wiped when dropped, and hidden from `Debug`. `==` is for noticing a changed
+/// setting, and does not take constant time.
+#[derive(Clone, PartialEq)]
 pub struct Secret(Zeroizing<String>);
 
 impl Secret {

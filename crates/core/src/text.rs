@@ -63,7 +63,8 @@ pub fn quote(text: &str) -> String {
     let mut chars = text.chars();
     for c in chars.by_ref().take(MAX_QUOTED_CHARS) {
         match c {
-            '\'' => quoted.push(c),
+            // An accent that is typed apart from its letter is harmless.
+            '\'' | '\u{300}'..='\u{36F}' => quoted.push(c),
             _ => quoted.extend(c.escape_debug()),
         }
     }
@@ -84,4 +85,31 @@ pub fn quote_all(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
         let _ = write!(text, " and {more} more");
     }
     text
+}
+
+/// Reads on from an opening double quote, as SQL does: two quotes stand for one. Returns the
+/// content, and what follows the closing quote.
+pub(crate) fn unquote(mut text: &str) -> Option<(String, &str)> {
+    let mut content = String::new();
+    loop {
+        let (part, after) = text.split_once('"')?;
+        content.push_str(part);
+        match after.strip_prefix('"') {
+            Some(after) => text = after,
+            None => return Some((content, after)),
+        }
+        content.push('"');
+    }
+}
+
+/// Whether all of `text` fits `pattern`, in which `*` stands for any run of characters.
+///
+/// Each piece between stars is taken at its first place, so nothing is tried twice.
+pub(crate) fn fits(pattern: &str, text: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(first).and_then(|text| text.strip_suffix(last));
+    between
+        .and_then(|text| middle.split('*').try_fold(text, |text, piece| Some(text.split_once(piece)?.1)))
+        .is_some()
 }

@@ -71,7 +71,9 @@ impl CacheFile<'_> {
     ) -> Result<(Document, bool), Outage> {
         let cached = |state: State| match &state.failure {
             // The worker has no use for the document, but reports the failure.
-            Some(failure) if purpose == Purpose::Ahead => Err(Outage(failure.cause.clone())),
+            Some(failure) if purpose == Purpose::Ahead => {
+                Err(Outage::new(failure.cause.clone(), "Check that this server can reach the provider."))
+            }
             _ => self.answer(state).map(|document| (document, false)),
         };
         let state = self.read();
@@ -99,12 +101,15 @@ impl CacheFile<'_> {
         };
         if let (Err(error), Purpose::UnknownKey) = (write(&state), purpose) {
             // An attempt that is not on record would let every made-up key id cause a fetch.
-            return Err(Outage(format!("could not write to the key cache: {error}")));
+            return Err(Outage::new(
+                format!("could not write to the key cache: {error}"),
+                "Check that this server can reach the provider.",
+            ));
         }
         let fetched = fetch();
         state.began_at = None;
         state.failure =
-            fetched.as_ref().err().map(|Outage(cause)| Failure { at: now(), cause: cause.clone() });
+            fetched.as_ref().err().map(|Outage { cause, .. }| Failure { at: now(), cause: cause.clone() });
         state.document = fetched.clone().ok().or(state.document);
         if write(&state).is_err() && fetched.is_ok() {
             // The old file may trust a key that the provider has withdrawn.
@@ -128,13 +133,16 @@ impl CacheFile<'_> {
         };
         match state.document {
             Some(document) if is_usable => Ok(document),
-            Some(old) => Err(Outage(format!(
-                "{}; the copy of {} from {} is past key_max_stale",
-                cause(),
-                quote(&old.url),
-                old.fetched_at
-            ))),
-            None => Err(Outage(cause())),
+            Some(old) => Err(Outage::new(
+                format!(
+                    "{}; the copy of {} from {} is past key_max_stale",
+                    cause(),
+                    quote(&old.url),
+                    old.fetched_at
+                ),
+                "Check that this server can reach the provider.",
+            )),
+            None => Err(Outage::new(cause(), "Check that this server can reach the provider.")),
         }
     }
 

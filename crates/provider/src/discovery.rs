@@ -24,7 +24,10 @@ impl Discovery {
         let parsed =
             serde_json::from_str(&document.body).ok().filter(|_| document.body.trim_start().starts_with('{'));
         parsed.ok_or_else(|| {
-            Outage(format!("the answer of {} is not a discovery document", quote(&document.url)))
+            Outage::new(
+                format!("the answer of {} is not a discovery document", quote(&document.url)),
+                "Check that this server can reach the provider.",
+            )
         })
     }
 
@@ -38,7 +41,10 @@ impl Discovery {
 }
 
 fn lacks(member: &str, setting: &str) -> Outage {
-    Outage(format!("the discovery document has no \"{member}\", and {setting} is not set"))
+    Outage::new(
+        format!("the discovery document has no \"{member}\", and {setting} is not set"),
+        "Check that this server can reach the provider.",
+    )
 }
 
 /// Takes the first address that has a document. One that is down does not lead on to the next, as
@@ -49,11 +55,11 @@ pub(crate) fn fetch(provider: &Provider) -> Result<Document, Outage> {
         let response = http::send(&provider.transport, url, &http::PLAIN_GET)?;
         let is_absent = (400..500).contains(&response.reply.status);
         match response.into_document(url) {
-            Err(Outage(miss)) if is_absent => misses.push(miss),
+            Err(Outage { cause: miss, .. }) if is_absent => misses.push(miss),
             document => return document.and_then(|document| of_expected_issuer(document, provider)),
         }
     }
-    Err(Outage(misses.join(", and ")))
+    Err(Outage::new(misses.join(", and "), "Check that this server can reach the provider."))
 }
 
 /// RFC 8414, section 3.3: a document that names another issuer must not be used.
@@ -66,5 +72,8 @@ fn of_expected_issuer(document: Document, provider: &Provider) -> Result<Documen
     expected.sort();
     expected.dedup();
     let (url, issuer, expected) = (quote(&document.url), quote(&issuer), quote_all(expected));
-    Err(Outage(format!("the discovery document at {url} is for issuer {issuer}, not {expected}")))
+    Err(Outage::new(
+        format!("the discovery document at {url} is for issuer {issuer}, not {expected}"),
+        "Check that this server can reach the provider.",
+    ))
 }

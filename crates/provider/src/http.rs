@@ -21,7 +21,7 @@ const MAX_BODY_BYTES: u64 = 1 << 20;
 /// Several times the size of a system's whole bundle.
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
 
-pub(crate) const PLAIN_GET: Question = Question { headers: Vec::new(), body: None };
+pub(crate) const PLAIN_GET: Question = Question { headers: Vec::new(), body: None, body_with_secret: None };
 
 pub(crate) struct Response {
     pub(crate) reply: Reply,
@@ -33,10 +33,17 @@ impl Response {
         let status = self.reply.status;
         if status != 200 {
             let remark = if (300..400).contains(&status) { ", and redirects are not followed" } else { "" };
-            return Err(Outage(format!("{} answered HTTP {status}{remark}", quote(url))));
+            return Err(Outage::new(
+                format!("{} answered HTTP {status}{remark}", quote(url)),
+                "Check that this server can reach the provider.",
+            ));
         }
-        let body = text::decode(&self.reply.body)
-            .map_err(|_| Outage(format!("the answer of {} is not text", quote(url))))?;
+        let body = text::decode(&self.reply.body).map_err(|_| {
+            Outage::new(
+                format!("the answer of {} is not text", quote(url)),
+                "Check that this server can reach the provider.",
+            )
+        })?;
         Ok(Document { url: url.to_owned(), body, fetched_at: crate::now(), max_age: self.max_age })
     }
 }
@@ -46,9 +53,13 @@ pub(crate) fn get(transport: &Transport, url: &str) -> Result<Document, Outage> 
 }
 
 pub(crate) fn send(transport: &Transport, url: &str, question: &Question) -> Result<Response, Outage> {
-    let target = transport.url(url).map_err(Outage)?;
-    let failed =
-        |error: &dyn Error| Outage(format!("the request to {} failed: {}", quote(url), causes(error)));
+    let target = transport.url(url).map_err(|cause| Outage::new(cause, "Give an https URL."))?;
+    let failed = |error: &dyn Error| {
+        Outage::new(
+            format!("the request to {} failed: {}", quote(url), causes(error)),
+            "Check that this server can reach the provider.",
+        )
+    };
     let client = client(transport, target.scheme() == "https")?;
     let mut request = match &question.body {
         Some(body) => client.post(target).body(body.expose().to_owned()),
@@ -73,7 +84,10 @@ pub(crate) fn send(transport: &Transport, url: &str, question: &Question) -> Res
     if response.take(MAX_BODY_BYTES + 1).read_to_end(&mut body).map_err(|error| failed(&error))? as u64
         > MAX_BODY_BYTES
     {
-        return Err(Outage(format!("the answer of {} is larger than the limit of 1 MiB", quote(url))));
+        return Err(Outage::new(
+            format!("the answer of {} is larger than the limit of 1 MiB", quote(url)),
+            "Check that this server can reach the provider.",
+        ));
     }
     Ok(Response { reply: Reply { status, body, no_store }, max_age })
 }
@@ -84,8 +98,12 @@ fn client(transport: &Transport, uses_tls: bool) -> Result<Client, Outage> {
     #[allow(deprecated)]
     let _ = rustls::crypto::ring::default_provider().install_default();
 
-    let failed =
-        |error: reqwest::Error| Outage(format!("could not set up the HTTP client: {}", causes(&error)));
+    let failed = |error: reqwest::Error| {
+        Outage::new(
+            format!("could not set up the HTTP client: {}", causes(&error)),
+            "Check that this server can reach the provider.",
+        )
+    };
     let mut builder = Client::builder()
         .user_agent(concat!("pg_bearer/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())
@@ -104,7 +122,12 @@ fn client(transport: &Transport, uses_tls: bool) -> Result<Client, Outage> {
 }
 
 fn certificates(path: &Path) -> Result<Vec<Certificate>, Outage> {
-    let unusable = |why: &str| Outage(format!("could not read ca_file {}: {why}", quote_path(path)));
+    let unusable = |why: &str| {
+        Outage::new(
+            format!("could not read ca_file {}: {why}", quote_path(path)),
+            "Check that this server can reach the provider.",
+        )
+    };
     let text = text::read(path, MAX_CA_FILE_BYTES).map_err(|error| unusable(&error.to_string()))?;
     let certificates =
         Certificate::from_pem_bundle(text::tidy_pem(&text).as_bytes()).ok().filter(|all| !all.is_empty());

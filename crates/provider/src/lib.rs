@@ -133,8 +133,12 @@ impl Client {
 }
 
 fn provider_keys(document: &Document, just_fetched: bool) -> Result<ProviderKeys, Outage> {
-    let keys = KeySet::from_jwks(document.body.as_bytes(), &document.url)
-        .map_err(|why| Outage(format!("the answer of {} is not a key set: {why}", quote(&document.url))))?;
+    let keys = KeySet::from_jwks(document.body.as_bytes(), &document.url).map_err(|why| {
+        Outage::new(
+            format!("the answer of {} is not a key set: {why}", quote(&document.url)),
+            "Check that this server can reach the provider.",
+        )
+    })?;
     Ok(ProviderKeys { keys, fetched_at: document.fetched_at, just_fetched })
 }
 

@@ -105,6 +105,7 @@ mod tests {
             transport: Transport {
                 ca_file: None,
                 proxy: None,
+                proxy_secret: None,
                 timeout: Duration::ZERO,
                 allow_insecure_http: false,
             },

@@ -4,11 +4,10 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::{Finding, Loaded, Policy, Problem, Setting, or_last_good};
-use crate::deny::DenyList;
+use super::{Finding, Policy, Problem, Provider, Setting, or_last_good};
 use crate::keys::KeySet;
 use crate::text::{self, quote_path};
-use crate::{Secret, Time};
+use crate::{Line, Secret, Time};
 
 const MAX_SECRET_FILE_BYTES: u64 = 64 << 10;
 /// Each one is tried at every login, so a stranger's token costs this many digests.
@@ -22,9 +21,7 @@ pub struct Issuer {
     pub keys: Option<KeySet>,
     /// When the files were read.
     pub loaded_at: Time,
-    deny: DenyList,
-    /// Set while the deny file has never been read whole, so that `deny` cannot be relied on.
-    deny_problem: Option<Problem>,
+    proxy_secret: Result<Option<Secret>, Problem>,
     pub(crate) client_secret: Result<Option<Secret>, Problem>,
     pub(crate) macaroon_secrets: Result<Vec<Secret>, Problem>,
 }
@@ -35,43 +32,44 @@ impl Issuer {
         previous: Option<&Self>,
         now: Time,
         findings: &mut Vec<Finding>,
-    ) -> Loaded {
+    ) -> Result<Box<Self>, Problem> {
         let policy = or_last_good(policy, previous.map(|issuer| &issuer.policy), findings)?;
         let secrets = |setting| match policy.settings.path(setting) {
             Some(path) => read_secrets(&path, policy.subject(setting)),
             None => Ok(Vec::new()),
         };
-        let client_secret = secrets(Setting::ClientSecretFile).and_then(|mut secrets| match secrets.len() {
-            0 | 1 => Ok(secrets.pop()),
-            _ => Err(policy.settings.problem(
-                Setting::ClientSecretFile,
-                "the file has several lines",
-                "Put only the secret in it.",
-            )),
-        });
-        let last_secret =
-            previous.and_then(|issuer| issuer.client_secret.as_ref().ok()).filter(|secret| secret.is_some());
-        let (deny, deny_problem) = read_deny_list(&policy, previous, findings);
+        let one_secret = |setting| {
+            let mut secrets = secrets(setting)?;
+            let (message, hint) = match &secrets[..] {
+                [_, _, ..] => ("the file has several lines", "Put only the secret in it."),
+                [secret] if setting == Setting::ProxySecretFile && !secret.expose().contains(':') => {
+                    ("the file has no colon", "Write user:password in it.")
+                }
+                _ => return Ok(secrets.pop()),
+            };
+            Err(policy.settings.problem(setting, message, hint))
+        };
+        let mut or_last = |setting, field: fn(&Self) -> &Result<Option<Secret>, Problem>| {
+            let last =
+                previous.and_then(|issuer| field(issuer).as_ref().ok()).filter(|secret| secret.is_some());
+            or_last_good(one_secret(setting), last, findings)
+        };
         Ok(Box::new(Self {
+            client_secret: or_last(Setting::ClientSecretFile, |issuer| &issuer.client_secret),
+            proxy_secret: or_last(Setting::ProxySecretFile, |issuer| &issuer.proxy_secret),
             keys: read_keys(&policy, findings),
             loaded_at: now,
-            deny,
-            deny_problem,
-            client_secret: or_last_good(client_secret, last_secret, findings),
             // These are keys, so like keys they stop being trusted when their file goes.
             macaroon_secrets: or_last_good(secrets(Setting::MacaroonSecretsFile), None, findings),
             policy,
         }))
     }
 
-    /// Whether the deny list is whole enough to admit anyone by.
-    pub(crate) fn check_deny_list(&self) -> Result<(), Problem> {
-        self.deny_problem.clone().map_or(Ok(()), Err)
-    }
-
-    /// Whatever is known to be denied.
-    pub(super) fn denials(&self) -> &DenyList {
-        &self.deny
+    /// The provider behind this line.
+    pub fn provider(&self, line: &Line<'_>) -> Result<Provider, Problem> {
+        let mut provider = self.policy.provider(line);
+        provider.transport.proxy_secret = self.proxy_secret.clone()?;
+        Ok(provider)
     }
 }
 
@@ -86,24 +84,6 @@ fn read_keys(policy: &Policy, findings: &mut Vec<Finding>) -> Option<KeySet> {
         ));
     }
     Some(keys)
-}
-
-/// A damaged file never shortens the list: its good lines join those of the last good list.
-fn read_deny_list(
-    policy: &Policy,
-    previous: Option<&Issuer>,
-    findings: &mut Vec<Finding>,
-) -> (DenyList, Option<Problem>) {
-    let Some(path) = policy.settings.path(Setting::DenyFile) else { return (DenyList::default(), None) };
-    let (list, problem) = DenyList::read(&path);
-    let Some(problem) = problem else { return (list, None) };
-    let last_good = previous
-        .filter(|issuer| issuer.policy.settings.is_set(Setting::DenyFile) && issuer.deny_problem.is_none());
-    findings.push(Finding::error(problem.clone(), last_good.is_some()));
-    match last_good {
-        Some(issuer) => (list.joined(&issuer.deny), None),
-        None => (list, Some(problem)),
-    }
 }
 
 /// Reads one secret to a line. There are no comments, as a secret may begin with anything.

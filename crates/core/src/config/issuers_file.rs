@@ -12,10 +12,16 @@ use crate::text::{self, quote, quote_path};
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const TABLE_HINT: &str = "Put each issuer's settings under [issuer.\"<the issuer in pg_hba.conf>\"].";
 
-/// Each issuer's settings, or what is wrong with that table alone.
-type Tables = Vec<(String, Result<Settings, Problem>)>;
+/// One issuer's table. Its good keys are kept beside a bad one, as its deny file still counts.
+pub(super) struct Table {
+    pub(super) issuer: String,
+    pub(super) settings: Settings,
+    pub(super) problem: Option<Problem>,
+    /// Set if a bad key seems meant to name the deny file.
+    pub(super) deny_problem: Option<Problem>,
+}
 
-pub(super) fn read(path: &Path) -> Result<Tables, Problem> {
+pub(super) fn read(path: &Path) -> Result<Vec<Table>, Problem> {
     let subject = format!("issuers file {}", quote_path(path));
     let text = text::read(path, MAX_FILE_BYTES).map_err(|error| Problem::unreadable(&subject, &error))?;
     let document = DeTable::parse(&text).map_err(|error| {
@@ -39,60 +45,65 @@ pub(super) fn read(path: &Path) -> Result<Tables, Problem> {
                     TABLE_HINT,
                 ));
             };
-            tables.push((issuer.to_string(), settings(issuer, table)));
+            tables.push(read_table(issuer, table));
         }
     }
     Ok(tables)
 }
 
-fn settings(issuer: &str, table: &DeTable<'_>) -> Result<Settings, Problem> {
-    let mut settings = Settings::for_table(issuer);
-    for (key, value) in table {
-        let (key, value) = (key.get_ref(), value.get_ref());
-        let Some(setting) = Setting::named(key) else {
-            let hint = if value.is_table() { TABLE_HINT.to_owned() } else { Setting::suggestion_for(key) };
-            return Err(Problem::new(
-                format!("the table of issuer {}", quote(issuer)),
-                format!("unknown key {}", quote(key)),
-                hint,
-            ));
-        };
-        if setting.scope() == Scope::Cluster {
-            return Err(settings.problem(setting, "it is cluster-wide", "Set it in postgresql.conf."));
-        }
-        match value {
-            DeValue::String(text) => settings.set(setting, text),
-            DeValue::Boolean(flag) => settings.set(setting, &flag.to_string()),
-            DeValue::Integer(number) if number.radix() == 10 => settings.set(setting, number.as_str()),
-            DeValue::Array(items) if setting.is_list() => {
-                let text = |item: &DeValue<'_>| {
-                    Some(item.as_str()?.trim().to_owned()).filter(|text| !text.is_empty())
-                };
-                // `databases = []` could be meant as "none" or as "the default", which is all.
-                let Some(items) = items
-                    .iter()
-                    .map(|item| text(item.get_ref()))
-                    .collect::<Option<Vec<_>>>()
-                    .filter(|i| !i.is_empty())
-                else {
-                    let hint = "Give one or more strings, or leave the key out for the default.";
-                    return Err(settings.problem(
-                        setting,
-                        "its array is empty, or holds something other than text",
-                        hint,
-                    ));
-                };
-                settings.put(setting, Value::Items(items));
+fn read_table(issuer: &str, keys: &DeTable<'_>) -> Table {
+    let settings = Settings::for_table(issuer);
+    let mut table = Table { issuer: issuer.to_owned(), settings, problem: None, deny_problem: None };
+    for (key, value) in keys {
+        if let Err(problem) = read_key(issuer, key.get_ref(), value.get_ref(), &mut table.settings) {
+            if key.get_ref().to_lowercase().contains("deny") {
+                table.deny_problem = Some(problem.clone());
             }
-            other => {
-                let hint = if setting.is_list() { "Write an array of strings." } else { "Write a string." };
-                return Err(settings.problem(
-                    setting,
-                    format!("it cannot be a TOML {}", other.type_str()),
-                    hint,
-                ));
-            }
+            table.problem.get_or_insert(problem);
         }
     }
-    Ok(settings)
+    table
+}
+
+fn read_key(issuer: &str, key: &str, value: &DeValue<'_>, settings: &mut Settings) -> Result<(), Problem> {
+    let Some(setting) = Setting::named(key) else {
+        let hint = if value.is_table() { TABLE_HINT.to_owned() } else { Setting::suggestion_for(key) };
+        return Err(Problem::new(
+            format!("the table of issuer {}", quote(issuer)),
+            format!("unknown key {}", quote(key)),
+            hint,
+        ));
+    };
+    if setting.scope() == Scope::Cluster {
+        return Err(settings.problem(setting, "it is cluster-wide", "Set it in postgresql.conf."));
+    }
+    match value {
+        DeValue::String(text) => settings.set(setting, text),
+        DeValue::Boolean(flag) => settings.set(setting, &flag.to_string()),
+        DeValue::Integer(number) if number.radix() == 10 => settings.set(setting, number.as_str()),
+        DeValue::Array(items) if setting.is_list() => {
+            let text =
+                |item: &DeValue<'_>| Some(item.as_str()?.trim().to_owned()).filter(|text| !text.is_empty());
+            // `databases = []` could be meant as "none" or as "the default", which is all.
+            let Some(items) = items
+                .iter()
+                .map(|item| text(item.get_ref()))
+                .collect::<Option<Vec<_>>>()
+                .filter(|i| !i.is_empty())
+            else {
+                let hint = "Give one or more strings, or leave the key out for the default.";
+                return Err(settings.problem(
+                    setting,
+                    "its array is empty, or holds something other than text",
+                    hint,
+                ));
+            };
+            settings.put(setting, Value::Items(items));
+        }
+        other => {
+            let hint = if setting.is_list() { "Write an array of strings." } else { "Write a string." };
+            return Err(settings.problem(setting, format!("it cannot be a TOML {}", other.type_str()), hint));
+        }
+    }
+    Ok(())
 }

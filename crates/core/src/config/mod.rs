@@ -5,12 +5,13 @@ mod issuers_file;
 mod policy;
 mod profile;
 mod provider;
+mod requirement;
 mod rules;
 mod setting;
 mod values;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Duration;
 
 pub use issuer::Issuer;
@@ -22,9 +23,8 @@ pub use provider::{Provider, Transport};
 pub(crate) use rules::{Grants, Rules};
 pub use setting::{Scope, Setting};
 pub use values::Settings;
-pub(crate) use values::unquote;
 
-use crate::deny::{Denial, Fingerprint};
+use crate::deny::{Denial, DenyFiles, Fingerprint};
 pub use crate::problem::{Finding, Problem, Severity};
 use crate::text::quote;
 use crate::{Refusal, Secret, Time};
@@ -45,7 +45,11 @@ enum Issuers {
     Tables(BTreeMap<String, Loaded>),
 }
 
-type Loaded = Result<Box<Issuer>, Problem>;
+/// The deny list stands beside the policy, so that no broken setting can take it out of force.
+struct Loaded {
+    issuer: Result<Box<Issuer>, Problem>,
+    deny: DenyFiles,
+}
 
 /// How to load.
 #[derive(Clone, Copy)]
@@ -64,25 +68,15 @@ impl Config {
     pub fn load(settings: &Settings, load: Load<'_>) -> Self {
         let mut findings = Vec::new();
         let issuers = match settings.path(Setting::IssuersFile) {
-            None => {
-                let previous = match load.previous.map(|config| &config.issuers) {
-                    Some(Issuers::Any(loaded)) => loaded.as_deref().ok(),
-                    _ => None,
-                };
-                match (Policy::new(settings), previous) {
-                    // The switch from a file to GUCs failed, so the file's tables are the last good policy.
-                    (Err(problem), None) => Issuers::last_good(problem, load, &mut findings),
-                    (policy, _) => Issuers::Any(Issuer::load(policy, previous, load.now, &mut findings)),
-                }
-            }
-            Some(path) => Issuers::from_file(path, settings, load, &mut findings),
+            None => Issuers::from_settings(settings, load, &mut findings),
+            Some(path) => Issuers::from_file(&path, settings, load, &mut findings),
         };
         let hmac_secrets = settings.path(Setting::HmacSecretsFile).map_or(Ok(Vec::new()), |path| {
             issuer::read_secrets(&path, settings.subject(Setting::HmacSecretsFile))
         });
         let last_secrets = load.previous.and_then(|config| config.hmac_secrets.as_ref().ok());
         let last_ttl = load.previous.and_then(|config| config.issued_max_ttl.as_ref().ok());
-        Self {
+        let mut config = Self {
             issuers,
             issued_max_ttl: or_last_good(settings.duration(Setting::IssuedMaxTtl), last_ttl, &mut findings),
             hmac_secrets: or_last_good(
@@ -91,18 +85,26 @@ impl Config {
                 &mut findings,
             ),
             findings,
-        }
+        };
+        let losses = load.previous.map(|previous| config.lost_denials(previous));
+        config.findings.extend(losses.into_iter().flatten().map(Finding::warning));
+        config
+    }
+
+    /// The deny files that hold far less than they do `in_force`, as after an export that failed.
+    pub fn lost_denials(&self, in_force: &Self) -> Vec<Problem> {
+        let before = in_force.issuers.all();
+        let loss = |now: &Loaded| before.iter().find_map(|before| now.deny.loss_since(&before.deny));
+        self.issuers.all().into_iter().filter_map(loss).collect()
     }
 
     /// What applies to lines with this `issuer`.
     pub fn issuer(&self, issuer: &str) -> Result<&Issuer, Refusal> {
-        let loaded = match &self.issuers {
-            Issuers::Any(loaded) => loaded,
-            Issuers::Tables(tables) => {
-                tables.get(issuer).ok_or_else(|| Refusal::IssuerUnconfigured { issuer: issuer.to_owned() })?
-            }
-        };
-        loaded.as_deref().map_err(|problem| problem.clone().into())
+        let loaded = self
+            .issuers
+            .of(issuer)
+            .ok_or_else(|| Refusal::IssuerUnconfigured { issuer: issuer.to_owned() })?;
+        loaded.issuer.as_deref().map_err(|problem| problem.clone().into())
     }
 
     /// The issuers that have a table in `issuers_file`.
@@ -116,21 +118,18 @@ impl Config {
     /// The entry that denies a login on `issuer`'s line. This cluster's own tokens belong to no
     /// issuer and work on any line that takes them, so every issuer's list applies to those.
     pub(crate) fn denial(&self, issuer: &str, is_issued: bool, login: &[Fingerprint]) -> Option<Denial> {
-        let find = |issuer: &Issuer| issuer.denials().find(login);
-        match &self.issuers {
-            Issuers::Tables(tables) if is_issued => tables.values().flatten().find_map(|issuer| find(issuer)),
-            _ => find(self.issuer(issuer).ok()?),
-        }
+        self.deny_files(issuer, is_issued).find_map(|files| files.find(login))
     }
 
-    /// Whether all the lists that [`Self::denial`] searches for an issued token are whole.
-    pub(crate) fn check_deny_lists(&self) -> Result<(), Problem> {
-        match &self.issuers {
-            Issuers::Tables(tables) => {
-                tables.values().flatten().try_for_each(|issuer| issuer.check_deny_list())
-            }
-            Issuers::Any(_) => Ok(()),
-        }
+    /// Whether all the lists that [`Self::denial`] searches are whole enough to admit anyone by.
+    pub(crate) fn check_deny_files(&self, issuer: &str, is_issued: bool) -> Result<(), Problem> {
+        self.deny_files(issuer, is_issued).try_for_each(DenyFiles::check)
+    }
+
+    fn deny_files(&self, issuer: &str, is_issued: bool) -> impl Iterator<Item = &DenyFiles> {
+        let loaded =
+            if is_issued { self.issuers.all() } else { self.issuers.of(issuer).into_iter().collect() };
+        loaded.into_iter().map(|loaded| &loaded.deny)
     }
 
     pub(crate) fn issued_max_ttl(&self) -> Result<Duration, Problem> {
@@ -144,7 +143,34 @@ impl Config {
 }
 
 impl Issuers {
-    fn from_file(path: PathBuf, gucs: &Settings, load: Load<'_>, findings: &mut Vec<Finding>) -> Self {
+    fn of(&self, issuer: &str) -> Option<&Loaded> {
+        match self {
+            Self::Any(loaded) => Some(loaded),
+            Self::Tables(tables) => tables.get(issuer),
+        }
+    }
+
+    fn all(&self) -> Vec<&Loaded> {
+        match self {
+            Self::Any(loaded) => vec![loaded],
+            Self::Tables(tables) => tables.values().collect(),
+        }
+    }
+
+    fn from_settings(gucs: &Settings, load: Load<'_>, findings: &mut Vec<Finding>) -> Self {
+        match (Policy::new(gucs), load.previous.map(|config| &config.issuers)) {
+            // The switch from a file to GUCs failed, so the file's tables are the last good policy.
+            (Err(problem), Some(Self::Tables(tables))) => {
+                Self::last_good(problem, tables, load.now, findings)
+            }
+            (policy, Some(Self::Any(previous))) => {
+                Self::Any(Loaded::new(gucs, policy, Some(previous), load.now, findings))
+            }
+            (policy, _) => Self::Any(Loaded::new(gucs, policy, None, load.now, findings)),
+        }
+    }
+
+    fn from_file(path: &Path, gucs: &Settings, load: Load<'_>, findings: &mut Vec<Finding>) -> Self {
         for setting in
             Setting::ALL.iter().filter(|setting| setting.scope() == Scope::Issuer && gucs.is_set(**setting))
         {
@@ -155,44 +181,72 @@ impl Issuers {
                 hint,
             )));
         }
-        let tables = match issuers_file::read(&path) {
-            Ok(tables) => tables,
-            Err(problem) => {
-                // The GUCs' policy serves any line, and the same reload may have added another issuer's.
-                let previous = load.previous.filter(|config| matches!(config.issuers, Self::Tables(_)));
-                return Self::last_good(problem, Load { previous, ..load }, findings);
+        let previous = load.previous.map(|config| &config.issuers);
+        let tables = match (issuers_file::read(path), previous) {
+            (Ok(tables), _) => tables,
+            (Err(problem), Some(Self::Tables(tables))) => {
+                return Self::last_good(problem, tables, load.now, findings);
+            }
+            // The GUCs' policy serves any line, and the same reload may have added another issuer's.
+            (Err(problem), _) => {
+                findings.push(Finding::error(problem.clone(), false));
+                let deny = previous.and_then(|any| any.of("")).map(|loaded| &loaded.deny);
+                let deny = DenyFiles::load(gucs.path(Setting::DenyFile), deny, true, findings);
+                return Self::Any(Loaded { issuer: Err(problem), deny });
             }
         };
-        let wanted = tables.into_iter().filter(|(name, _)| load.only.is_none_or(|only| only == name));
-        let loaded = wanted.map(|(name, settings)| {
-            let previous = match load.previous.map(|config| &config.issuers) {
-                Some(Self::Tables(tables)) => tables.get(&name).and_then(|loaded| loaded.as_deref().ok()),
-                // The GUCs' keys may be another issuer's, and must not vouch for this one.
-                _ => None,
-            };
-            let policy = settings.and_then(|settings| Policy::new(&settings));
-            (name, Issuer::load(policy, previous, load.now, findings))
+        let wanted = tables.into_iter().filter(|table| load.only.is_none_or(|only| only == table.issuer));
+        let loaded = wanted.map(|table| {
+            // The GUCs' keys may be another issuer's, and must not vouch for this one.
+            let previous =
+                previous.filter(|all| matches!(all, Self::Tables(_))).and_then(|all| all.of(&table.issuer));
+            let policy = table.problem.map_or_else(|| Policy::new(&table.settings), Err);
+            let mut loaded = Loaded::new(&table.settings, policy, previous, load.now, findings);
+            loaded.deny.unless_named(table.deny_problem);
+            (table.issuer, loaded)
         });
         Self::Tables(loaded.collect())
     }
 
     /// Keeps every previous policy, but reads its files again: a removed key must still stop working.
-    fn last_good(problem: Problem, load: Load<'_>, findings: &mut Vec<Finding>) -> Self {
-        let previous = load
-            .previous
-            .map(|config| &config.issuers)
-            .filter(|issuers| !matches!(issuers, Self::Any(Err(_))));
-        findings.push(Finding::error(problem.clone(), previous.is_some()));
-        let mut again = |loaded: &Loaded| {
-            let issuer = loaded.as_deref().map_err(Problem::clone)?;
-            Issuer::load(Ok(issuer.policy.clone()), Some(issuer), load.now, findings)
+    fn last_good(
+        problem: Problem,
+        tables: &BTreeMap<String, Loaded>,
+        now: Time,
+        findings: &mut Vec<Finding>,
+    ) -> Self {
+        findings.push(Finding::error(problem, true));
+        let mut again = |loaded: &Loaded| Loaded {
+            issuer: (loaded.issuer.as_deref().map_err(Problem::clone))
+                .and_then(|issuer| Issuer::load(Ok(issuer.policy.clone()), Some(issuer), now, findings)),
+            deny: DenyFiles::load(None, Some(&loaded.deny), true, findings),
         };
-        match previous {
-            None => Self::Any(Err(problem)),
-            Some(Self::Any(loaded)) => Self::Any(again(loaded)),
-            Some(Self::Tables(tables)) => {
-                Self::Tables(tables.iter().map(|(name, l)| (name.clone(), again(l))).collect())
-            }
+        Self::Tables(tables.iter().map(|(name, loaded)| (name.clone(), again(loaded))).collect())
+    }
+}
+
+impl Loaded {
+    fn new(
+        written: &Settings,
+        policy: Result<Policy, Problem>,
+        previous: Option<&Self>,
+        now: Time,
+        findings: &mut Vec<Finding>,
+    ) -> Self {
+        let is_broken = policy.is_err();
+        Self {
+            issuer: Issuer::load(
+                policy,
+                previous.and_then(|loaded| loaded.issuer.as_deref().ok()),
+                now,
+                findings,
+            ),
+            deny: DenyFiles::load(
+                written.path(Setting::DenyFile),
+                previous.map(|loaded| &loaded.deny),
+                is_broken,
+                findings,
+            ),
         }
     }
 }

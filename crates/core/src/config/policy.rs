@@ -73,7 +73,9 @@ impl Policy {
             Setting::TokenIssuers,
             Setting::Scopes,
             Setting::RequireClaims,
+            Setting::MatchClaims,
             Setting::IdentityClaim,
+            Setting::LowercaseIdentity,
             Setting::Anonymous,
             Setting::RolesClaim,
             Setting::MaxTokenLifetime,
@@ -129,8 +131,7 @@ impl Policy {
         Ok(())
     }
 
-    /// The provider behind this line.
-    pub fn provider(&self, line: &Line<'_>) -> Provider {
+    pub(super) fn provider(&self, line: &Line<'_>) -> Provider {
         self.provider.on_line(line, self.rules.issuers(line))
     }
 
@@ -194,7 +195,7 @@ impl Policy {
 
     /// The files that hold this policy's secrets.
     pub fn secret_files(&self) -> Vec<PathBuf> {
-        [Setting::ClientSecretFile, Setting::MacaroonSecretsFile]
+        [Setting::ClientSecretFile, Setting::ProxySecretFile, Setting::MacaroonSecretsFile]
             .iter()
             .filter_map(|s| self.settings.path(*s))
             .collect()

@@ -1,6 +1,7 @@
 //! Profiles: what each provider's tokens look like, as rows of data.
 
 use super::Setting::{self, *};
+use super::requirement::Pin;
 
 /// How a token's `kid` is used.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,9 +23,21 @@ pub(crate) enum Dialect {
 
 type Names = &'static [&'static str];
 
+/// The claims that a token's holder cannot choose.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TrustedClaims {
+    pub(crate) all: Names,
+    /// Those fit for an identity.
+    pub(super) identity: Names,
+    /// Those fit for role grants.
+    pub(super) grants: Names,
+}
+
 #[derive(Debug)]
 pub(crate) struct Profile {
     pub(crate) name: &'static str,
+    /// Patterns that its provider's issuers fit, as in `match_claims`.
+    known_by: Names,
     /// In a URL, `{issuer}` stands for the line's issuer.
     pub(crate) defaults: &'static [(Setting, &'static str)],
     pub(crate) kid: KidRule,
@@ -49,10 +62,12 @@ pub(crate) struct Profile {
     pub(crate) pinned_claims: &'static [(&'static str, &'static str)],
     /// Required unless `require_claims` names the claim.
     pub(crate) tenant: Option<(&'static str, &'static str)>,
-    /// Where a token's holder chooses its other claims: those fit for an identity, and for grants.
-    pub(crate) trusted_claims: Option<(Names, Names)>,
-    /// Whether anyone at all can get a valid token, so that only a rule on claims authorizes.
-    pub(crate) needs_required_claims: bool,
+    /// Set where a token's holder chooses its other claims.
+    pub(crate) trusted_claims: Option<TrustedClaims>,
+    /// Where anyone at all can get a valid token: a rule on claims must hold it to an owner by one of these.
+    pub(super) pins: &'static [Pin],
+    /// What to do when tokens come with no audience or no identity.
+    pub(crate) bare_token_hint: Option<&'static str>,
     /// Scopes that clients ask for and tokens do not repeat.
     pub(crate) unechoed_scopes: Names,
     /// Scopes that tokens repeat under another name.
@@ -63,10 +78,20 @@ pub(crate) struct Profile {
     pub(crate) issuer_spellings: &'static [(&'static str, &'static str)],
 }
 
+impl Profile {
+    /// This profile; or if it is `oidc`, that of the provider which `issuer` seems to be. For advice only.
+    pub(crate) fn or_known_by(&'static self, issuer: &str) -> &'static Self {
+        let fits =
+            |profile: &&Self| profile.known_by.iter().any(|pattern| crate::text::fits(pattern, issuer));
+        PROFILES.iter().copied().find(fits).filter(|_| self.name == OIDC.name).unwrap_or(self)
+    }
+}
+
 const UNCHECKED: &str = "unchecked";
 
 const OIDC: Profile = Profile {
     name: "oidc",
+    known_by: &[],
     defaults: &[],
     kid: KidRule::Optional,
     dialect: Dialect::Introspection,
@@ -84,7 +109,8 @@ const OIDC: Profile = Profile {
     pinned_claims: &[],
     tenant: None,
     trusted_claims: None,
-    needs_required_claims: false,
+    pins: &[],
+    bare_token_hint: None,
     unechoed_scopes: &["offline_access"],
     renamed_scopes: &[],
     short_scopes: false,
@@ -134,9 +160,23 @@ pub(super) static PROFILES: &[&Profile] = &[
         kid: KidRule::Ignored,
         ..OIDC
     },
-    &Profile { name: "keycloak", usual_roles_claim: Some("/realm_access/roles"), ..OIDC },
+    &Profile {
+        name: "keycloak",
+        known_by: &["*/realms/*"],
+        usual_roles_claim: Some("/realm_access/roles"),
+        bare_token_hint: Some(
+            "Give the client an Audience mapper, and keep its client scope \"basic\". If it uses lightweight access tokens, \
+            set validation to \"online\", or turn on \"Add to lightweight access token\" in the mappers for audience, subject and roles.",
+        ),
+        ..OIDC
+    },
     &Profile {
         name: "entra",
+        known_by: &[
+            "https://login.microsoftonline.*",
+            "https://sts.windows.net/*",
+            "https://*.ciamlogin.com/*",
+        ],
         defaults: &[(IdentityClaim, "oid")],
         usual_roles_claim: Some("roles"),
         client_claims: &["azp", "appid"],
@@ -151,14 +191,21 @@ pub(super) static PROFILES: &[&Profile] = &[
     },
     &Profile {
         name: "okta",
+        known_by: &["https://*.okta.com*", "https://*.oktapreview.com*", "https://*.okta-emea.com*"],
         defaults: &[(IdentityClaim, "uid")],
         fallback_identity_claim: Some("sub"),
         client_claims: &["cid", "client_id"],
         ..OIDC
     },
-    &Profile { name: "auth0", usual_roles_claim: Some("permissions"), ..OIDC },
+    &Profile {
+        name: "auth0",
+        known_by: &["https://*.auth0.com/"],
+        usual_roles_claim: Some("permissions"),
+        ..OIDC
+    },
     &Profile {
         name: "google",
+        known_by: &["https://accounts.google.com"],
         defaults: &[(Validation, "online"), (OnlineUrl, "https://oauth2.googleapis.com/tokeninfo")],
         dialect: Dialect::GoogleTokeninfo,
         renamed_scopes: &[
@@ -169,17 +216,39 @@ pub(super) static PROFILES: &[&Profile] = &[
     },
     &Profile {
         name: "cognito",
+        known_by: &["https://*cognito-idp.*.amazonaws.com/*"],
         usual_roles_claim: Some("cognito:groups"),
         audience_claim: "client_id",
         pinned_claims: &[("token_use", "access")],
         ..OIDC
     },
     &Profile { name: "dex", defaults: &[(Scopes, UNCHECKED)], usual_roles_claim: Some("groups"), ..OIDC },
-    &Profile { name: "kubernetes", defaults: &[(Scopes, UNCHECKED)], ..OIDC },
+    &Profile {
+        name: "kubernetes",
+        known_by: &["https://kubernetes.default.svc*"],
+        defaults: &[(Scopes, UNCHECKED)],
+        ..OIDC
+    },
     &Profile {
         name: "github_actions",
+        known_by: &["https://token.actions.*"],
         defaults: &[(Scopes, UNCHECKED)],
-        needs_required_claims: true,
+        // `job_workflow_ref` and `actor` are missing on purpose: both can be ours in a stranger's repository.
+        pins: &[
+            ("repository_id", "", &[]),
+            ("repository_owner_id", "", &[]),
+            ("enterprise_id", "", &[]),
+            ("repository_owner", "", &[]),
+            ("enterprise", "", &[]),
+            ("repository", "", &['/']),
+            ("workflow_ref", "", &['/']),
+            // Each repository can choose the form of its `sub`, but not the value of a part.
+            ("sub", "repo:", &['/', '@']),
+            ("sub", "repository:", &['/']),
+            ("sub", "repository_id:", &[':']),
+            ("sub", "repository_owner_id:", &[':']),
+            ("sub", "repository_owner:", &[':']),
+        ],
         ..OIDC
     },
     &Profile {
@@ -199,7 +268,11 @@ pub(super) static PROFILES: &[&Profile] = &[
         address_claim: Some("acl"),
         pinned_claims: &[("vis", "secret")],
         tenant: Some(("nid", "00000000-0000-0000-0000-000000000000")),
-        trusted_claims: Some((&["act", "sub"], &["scp"])),
+        trusted_claims: Some(TrustedClaims {
+            all: &["act", "sub", "scp", "nid", "vis", "acl", "iss", "jti", "iat", "nbf", "exp"],
+            identity: &["act", "sub"],
+            grants: &["scp"],
+        }),
         ..OIDC
     },
     &Profile {

@@ -7,7 +7,7 @@ use url::Url;
 
 use super::{Problem, Setting, Settings};
 use crate::text::quote;
-use crate::{Line, discovery};
+use crate::{Line, Secret, discovery};
 
 /// The longest that `authentication_timeout` can be.
 const MAX_HTTP_TIMEOUT: Duration = Duration::from_secs(600);
@@ -42,6 +42,8 @@ pub struct Transport {
     pub ca_file: Option<PathBuf>,
     /// An HTTP proxy's URL.
     pub proxy: Option<String>,
+    /// `user:password` for the proxy.
+    pub proxy_secret: Option<Secret>,
     /// The limit for one whole request.
     pub timeout: Duration,
     /// Whether `http` URLs are allowed.
@@ -75,6 +77,7 @@ impl Provider {
         let transport = Transport {
             ca_file: settings.path(Setting::CaFile),
             proxy: settings.text(Setting::Proxy).map(str::to_owned),
+            proxy_secret: None,
             timeout: settings.duration_within(
                 Setting::HttpTimeout,
                 Duration::from_millis(1),
@@ -83,7 +86,15 @@ impl Provider {
             allow_insecure_http: settings.switch(Setting::AllowInsecureHttp)?,
         };
         if let Some(Err(why)) = transport.proxy.as_deref().map(http_url) {
-            return Err(settings.problem(Setting::Proxy, why, "Write it like http://proxy.example:3128."));
+            return Err(settings.problem(
+                Setting::Proxy,
+                why,
+                "Write it like http://proxy.example:3128. A password goes in proxy_secret_file.",
+            ));
+        }
+        if transport.proxy.is_none() && settings.is_set(Setting::ProxySecretFile) {
+            let hint = "Set proxy to the proxy's URL.";
+            return Err(settings.problem(Setting::ProxySecretFile, "it has no effect without proxy", hint));
         }
         let url = |setting| match settings.text(setting) {
             Some(text) if !text.starts_with("{issuer}") => match transport.url(text) {

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::requirement::{Requirement, trusted_claim, verifications};
 use super::values::Split;
 use super::{Problem, Profile, Setting, Settings};
 use crate::Line;
 use crate::discovery::bare_issuer;
-use crate::text::{quote, quote_all};
 
 /// Clocks that are further apart than this need mending, not tolerating.
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(600);
@@ -18,9 +18,11 @@ pub(crate) struct Rules {
     pub(crate) audience: Option<Vec<String>>,
     pub(super) token_issuers: Expected,
     pub(super) scopes: Expected,
-    /// Each claim path, with the values that it accepts.
-    pub(crate) required: Vec<(String, Vec<String>)>,
+    pub(crate) required: Vec<Requirement>,
+    /// Claims that are relied on, each with one that must not call it unverified.
+    pub(crate) verifications: Vec<(String, String)>,
     pub(crate) identity_claim: String,
+    pub(crate) lowercase_identity: bool,
     pub(crate) fallback_identity_claim: Option<&'static str>,
     pub(crate) anonymous: bool,
     pub(crate) grants: Option<Grants>,
@@ -43,6 +45,8 @@ pub(super) enum Expected {
 #[derive(Clone, Debug)]
 pub(crate) struct Grants {
     pub(crate) claim: String,
+    /// What parts the grants, if the claim is one string.
+    pub(crate) separator: Option<String>,
     /// Whether the claim has Talos's shape.
     pub(crate) per_database: bool,
     pub(crate) prefixes: Option<Vec<String>>,
@@ -55,7 +59,7 @@ impl Rules {
     /// `written` is what the operator set, before the profile's defaults.
     pub(super) fn new(written: &Settings, profile: &'static Profile) -> Result<Self, Problem> {
         let settings = &written.over(profile);
-        let rules = Self {
+        let mut rules = Self {
             profile,
             audience: match expected(settings, Setting::Audience)? {
                 Expected::These(audience) => Some(audience),
@@ -67,8 +71,10 @@ impl Rules {
             },
             token_issuers: expected(settings, Setting::TokenIssuers)?,
             scopes: expected(settings, Setting::Scopes)?,
-            required: required_claims(settings, profile)?,
-            identity_claim: settings.text(Setting::IdentityClaim).unwrap_or_default().to_owned(),
+            required: Requirement::all(settings, profile)?,
+            verifications: Vec::new(),
+            identity_claim: settings.claim(Setting::IdentityClaim).unwrap_or_default().to_owned(),
+            lowercase_identity: settings.switch(Setting::LowercaseIdentity)?,
             fallback_identity_claim: profile
                 .fallback_identity_claim
                 .filter(|_| !written.is_set(Setting::IdentityClaim)),
@@ -92,18 +98,18 @@ impl Rules {
                 "Set roles_claim, or turn anonymous off.",
             ));
         }
-        if let Some((for_identity, for_grants)) = profile.trusted_claims {
-            let trust = |setting, claim: &str, trusted: &[&str]| {
-                let message = format!("whoever derives a token can choose its claim {}", quote(claim));
-                let refusal = || settings.problem(setting, message, format!("Use {}.", quote_all(trusted)));
-                if trusted.contains(&claim) { Ok(()) } else { Err(refusal()) }
-            };
-            trust(Setting::IdentityClaim, &rules.identity_claim, for_identity)?;
-            rules
-                .grants
-                .iter()
-                .try_for_each(|grants| trust(Setting::RolesClaim, &grants.claim, for_grants))?;
+        if let Some(trusted) = profile.trusted_claims {
+            trusted_claim(settings, Setting::IdentityClaim, &rules.identity_claim, trusted.identity)?;
+            if let Some(grants) = &rules.grants {
+                trusted_claim(settings, Setting::RolesClaim, &grants.claim, trusted.grants)?;
+            }
         }
+        let relied_on: Vec<_> = (rules.required.iter().map(|rule| &rule.claim))
+            .chain([&rules.identity_claim])
+            .chain(rules.grants.iter().map(|grants| &grants.claim))
+            .map(String::as_str)
+            .collect();
+        rules.verifications = verifications(&relied_on, &rules.required);
         Ok(rules)
     }
 
@@ -146,9 +152,15 @@ impl Grants {
     fn new(settings: &Settings, profile: &Profile) -> Result<Option<Self>, Problem> {
         let map = settings.pairs(Setting::RoleMap, Split::Last)?;
         let claim =
-            settings.text(Setting::RolesClaim).or(profile.usual_roles_claim.filter(|_| !map.is_empty()));
-        let per_database =
-            claim.is_some_and(|claim| Some(claim.trim_start_matches('/')) == profile.per_database_claim);
+            settings.claim(Setting::RolesClaim).or(profile.usual_roles_claim.filter(|_| !map.is_empty()));
+        let per_database = claim.is_some() && claim == profile.per_database_claim;
+        if settings.is_set(Setting::RolesSeparator) && per_database {
+            return Err(settings.problem(
+                Setting::RolesSeparator,
+                "it does not apply to Talos's resource_access",
+                "Remove it.",
+            ));
+        }
         if settings.is_set(Setting::ResourcePrefixes) && !per_database {
             let hint = "Remove it, or use profile talos with its own roles_claim.";
             return Err(settings.problem(
@@ -158,8 +170,9 @@ impl Grants {
             ));
         }
         let Some(claim) = claim else {
-            let idle =
-                [Setting::RoleMap, Setting::RoleOrder].into_iter().find(|setting| settings.is_set(*setting));
+            let idle = [Setting::RoleMap, Setting::RoleOrder, Setting::RolesSeparator]
+                .into_iter()
+                .find(|setting| settings.is_set(*setting));
             let hint = "Set roles_claim to the claim that holds the grants.";
             return idle.map_or(Ok(None), |idle| {
                 Err(settings.problem(idle, "it has no effect without roles_claim", hint))
@@ -167,6 +180,9 @@ impl Grants {
         };
         Ok(Some(Self {
             claim: claim.to_owned(),
+            separator: (settings.text(Setting::RolesSeparator))
+                .or(profile.scope_claims.contains(&claim).then_some(" "))
+                .map(str::to_owned),
             per_database,
             prefixes: settings.list(Setting::ResourcePrefixes)?,
             order: settings.list(Setting::RoleOrder)?.unwrap_or_default(),
@@ -191,23 +207,4 @@ fn expected(settings: &Settings, setting: Setting) -> Result<Expected, Problem> 
             "Give either, not both.",
         )),
     }
-}
-
-fn required_claims(settings: &Settings, profile: &Profile) -> Result<Vec<(String, Vec<String>)>, Problem> {
-    let mut required: Vec<(String, Vec<String>)> = Vec::new();
-    for (path, value) in settings.pairs(Setting::RequireClaims, Split::First)? {
-        match required.iter_mut().find(|(other, _)| *other == path) {
-            Some((_, values)) => values.push(value),
-            None => required.push((path, vec![value])),
-        }
-    }
-    if required.is_empty() && profile.needs_required_claims {
-        let message = format!("anyone can get a token that profile {} would accept without it", profile.name);
-        let hint = "Require a claim that only your own workflows have, such as repository_id=123456.";
-        return Err(settings.problem(Setting::RequireClaims, message, hint));
-    }
-    let tenant = profile.tenant.filter(|(claim, _)| required.iter().all(|(path, _)| path != claim));
-    let of_profile = profile.pinned_claims.iter().chain(&tenant);
-    required.extend(of_profile.map(|(claim, value)| ((*claim).to_owned(), vec![(*value).to_owned()])));
-    Ok(required)
 }

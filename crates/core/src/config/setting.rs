@@ -67,12 +67,18 @@ settings! {
         "Scopes that must all be in the token, or `unchecked`. Unset: the line's, less `offline_access`.";
     RequireClaims: "require_claims", Issuer, list, "",
         "`path=value` pairs. Each path must match; a repeated path accepts any of its values.";
+    MatchClaims: "match_claims", Issuer, list, "",
+        "As `require_claims`, but `*` in a value matches any run of characters.";
     IdentityClaim: "identity_claim", Issuer, one, "sub",
         "The path of the claim that becomes the identity.";
+    LowercaseIdentity: "lowercase_identity", Issuer, one, "off",
+        "Turn the identity's letters A to Z into lower case.";
     Anonymous: "anonymous", Issuer, one, "off",
         "Report no identity. Needs role grants and a delegated line.";
     RolesClaim: "roles_claim", Issuer, one, "",
         "The path of the role grants: a string, an array, or an object's keys.";
+    RolesSeparator: "roles_separator", Issuer, one, "",
+        "The text between grants, where the claim is one string. Unset: only scopes are split, at spaces.";
     RoleMap: "role_map", Issuer, list, "",
         "`grant=role` pairs, where `{database}` stands for the requested database. Unset: a grant opens the role of its name.";
     RoleOrder: "role_order", Issuer, list, "",
@@ -82,7 +88,7 @@ settings! {
     ResourcePrefixes: "resource_prefixes", Issuer, list, "",
         "Talos: only `resource_access` entries with these prefixes count. Unset: any.";
     AllowSuperuser: "allow_superuser", Issuer, one, "off",
-        "Let a delegated or password line open a role that is, or can become, a superuser.";
+        "Let a delegated or password line open a role that is a superuser, or can get a superuser's rights.";
     Algorithms: "algorithms", Issuer, list, "RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA",
         "Accepted signature algorithms.";
     ClockSkew: "clock_skew", Issuer, one, "30s",
@@ -111,6 +117,8 @@ settings! {
         "PEM certificates to trust for the provider, in place of the system's.";
     Proxy: "proxy", Issuer, one, "",
         "The URL of an HTTP proxy for reaching the provider.";
+    ProxySecretFile: "proxy_secret_file", Issuer, one, "",
+        "A file that holds `user:password` for the proxy.";
     HttpTimeout: "http_timeout", Issuer, one, "5s",
         "The longest that one request to the provider may take; at most 10min.";
     AllowInsecureHttp: "allow_insecure_http", Issuer, one, "off",

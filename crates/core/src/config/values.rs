@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Problem, Profile, Setting};
-use crate::text::quote;
+use crate::claims;
+use crate::text::{quote, unquote};
 
 /// The values of one issuer's table, or of the GUCs.
 #[derive(Clone, Debug, Default)]
@@ -32,8 +33,11 @@ impl Settings {
     /// Sets a value as `postgresql.conf` gives it. An empty one means the profile's default.
     pub fn set(&mut self, setting: Setting, text: &str) {
         self.values.retain(|(other, _)| *other != setting);
-        if !text.trim().is_empty() {
-            self.put(setting, Value::Text(text.trim().to_owned()));
+        // A space can be a separator, but spaces around any other are stray.
+        let is_space = setting == Setting::RolesSeparator && text.trim().is_empty();
+        let text = if is_space { text } else { text.trim() };
+        if !text.is_empty() {
+            self.put(setting, Value::Text(text.to_owned()));
         }
     }
 
@@ -99,6 +103,11 @@ impl Settings {
             Some(Value::Text(text)) => Some(text),
             _ => Some(setting.default()).filter(|default| !default.is_empty()),
         }
+    }
+
+    /// A claim's path. A pointer to a top-level claim becomes its name, so that no rule can miss it.
+    pub(super) fn claim(&self, setting: Setting) -> Option<&str> {
+        self.text(setting).map(claims::plain_path)
     }
 
     pub(super) fn switch(&self, setting: Setting) -> Result<bool, Problem> {
@@ -207,20 +216,5 @@ fn parse_list(text: &str, spaces_separate: bool) -> Result<Vec<Vec<String>>, &'s
         if rest.is_empty() {
             return Ok(items);
         }
-    }
-}
-
-/// Reads on from an opening double quote, as SQL does: two quotes stand for one. Returns the
-/// content, and what follows the closing quote.
-pub(crate) fn unquote(mut text: &str) -> Option<(String, &str)> {
-    let mut content = String::new();
-    loop {
-        let (part, after) = text.split_once('"')?;
-        content.push_str(part);
-        match after.strip_prefix('"') {
-            Some(after) => text = after,
-            None => return Some((content, after)),
-        }
-        content.push('"');
     }
 }

@@ -1,6 +1,5 @@
 //! Keys in files and folders. Each file fails by itself.
 
-use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -92,15 +91,18 @@ impl KeySet {
     }
 }
 
+pub(crate) fn has_key_ending(path: &Path) -> bool {
+    path.extension().is_some_and(|ending| ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known)))
+}
+
 fn key_files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         let path = entry.path();
         let hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
-        let known = |ending: &OsStr| ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known));
         let backup = entry.file_name().as_encoded_bytes().ends_with(b"~");
-        if !hidden && !backup && path.extension().is_none_or(known) && !path.is_dir() {
+        if !hidden && !backup && (path.extension().is_none() || has_key_ending(&path)) && !path.is_dir() {
             files.push(path);
         }
     }

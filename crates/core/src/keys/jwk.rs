@@ -21,7 +21,7 @@ impl KeySet {
 
     pub(super) fn add_jwks(&mut self, document: &Json, source: &Arc<str>) -> Result<(), String> {
         // Ory Talos wraps its set.
-        let document = document.member("jwks").ok().flatten().unwrap_or(document);
+        let document = member(document, "jwks").unwrap_or(document);
         let Ok(Some(Json::Array(jwks))) = document.member("keys") else {
             return Err("it has no array \"keys\"".to_owned());
         };
@@ -46,7 +46,7 @@ pub(super) fn parse(jwk: &Json, source: &Arc<str>) -> Result<Option<Key>, Unusab
     if jwk.repeats_a_member() {
         return Err(Unusable::other("it repeats a member"));
     }
-    let member = |name| jwk.member(name).ok().flatten();
+    let member = |name| member(jwk, name);
     if member("d").is_some() {
         return Err(Unusable::Private);
     }
@@ -91,11 +91,17 @@ fn ec(jwk: &Json, curve: Curve) -> Result<PublicKey, Unusable> {
 }
 
 fn text<'a>(jwk: &'a Json, name: &str) -> Result<Option<&'a str>, Unusable> {
-    match jwk.member(name) {
-        Ok(None | Some(Json::Null)) => Ok(None),
-        Ok(Some(Json::String(text))) => Ok(Some(text)),
-        _ => Err(Unusable::other(format!("its \"{name}\" is not a string"))),
-    }
+    let text = |value: &'a Json| {
+        value.as_str().ok_or_else(|| Unusable::other(format!("its \"{name}\" is not a string")))
+    };
+    member(jwk, name).map(text).transpose()
+}
+
+/// Serializers write a field that is not set as null, an empty string or an empty array.
+fn member<'a>(jwk: &'a Json, name: &str) -> Option<&'a Json> {
+    let is_set =
+        |value: &&Json| **value != Json::Null && value.as_str() != Some("") && !value.elements().is_empty();
+    jwk.member(name).ok().flatten().filter(is_set)
 }
 
 /// Decodes base64url, and the padded or plain base64 that some providers publish in its place.

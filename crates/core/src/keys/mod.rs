@@ -7,6 +7,7 @@ mod public_key;
 
 use std::sync::Arc;
 
+pub(crate) use files::has_key_ending;
 use public_key::PublicKey;
 pub use public_key::{Algorithm, prepare_cryptography};
 
@@ -96,6 +97,9 @@ impl KeySet {
             fitting().take(MAX_KEYS_TRIED).find(|key| key.public.verifies(algorithm, message, signature));
         signer.ok_or_else(|| match fitting().count() {
             0 => Refusal::KeyMismatch { key: kid.map(|_| (first.name(), first.algorithms().collect())) },
+            _ if fitting().all(|key| signature.len() < key.public.signature_bytes()) => {
+                Refusal::SignatureCutShort
+            }
             count => Refusal::SignatureInvalid {
                 tried: fitting().take(MAX_KEYS_TRIED).map(Key::name).collect(),
                 untried: count > MAX_KEYS_TRIED,

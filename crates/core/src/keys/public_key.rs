@@ -105,6 +105,13 @@ impl PublicKey {
         }
     }
 
+    pub(super) fn signature_bytes(&self) -> usize {
+        match self {
+            Self::Rsa { n, .. } => n.len(),
+            Self::Point(curve, _) => 2 * curve.coordinate_bytes(),
+        }
+    }
+
     /// The algorithm must be one that [`Self::fits`].
     pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         match self {

@@ -2,8 +2,8 @@
 //!
 //! `jku`, `jwk`, `x5u` and `x5c` are never read: a token has no say in which keys are trusted.
 
-use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::{DecodeError, Engine};
 
 use super::{Source, Verified, Verifier};
 use crate::claims::Claims;
@@ -31,10 +31,20 @@ fn object(encoded: &str, part: &'static str) -> Result<Json, Refusal> {
         .ok_or(Refusal::JwtMalformed { part })
 }
 
+#[cold]
+fn not_three_parts(text: &str) -> Refusal {
+    // This is how `{"` begins in base64.
+    match (text.starts_with("eyJ"), text.split('.').count()) {
+        (true, 1 | 2) => Refusal::JwtCutShort,
+        (true, 5) => Refusal::JwtEncrypted,
+        _ => Refusal::NotAJwt,
+    }
+}
+
 impl<'a> Verifier<'a> {
     pub(super) fn verify_jwt(&self, text: &str) -> Result<Verified<'a>, Refusal> {
         let policy = &self.issuer.policy;
-        let [header, payload, signature] = parts(text).ok_or(Refusal::NotAJwt)?;
+        let [header, payload, signature] = parts(text).ok_or_else(|| not_three_parts(text))?;
         let signed = &text.as_bytes()[..header.len() + 1 + payload.len()];
 
         let header = object(header, "header")?;
@@ -48,21 +58,29 @@ impl<'a> Verifier<'a> {
             .ok_or_else(|| Refusal::AlgorithmNotAllowed { allowed: policy.algorithms.clone() })?;
         let kid = match policy.profile.kid {
             KidRule::Ignored => None,
-            rule => match member("kid")? {
+            rule => match member("kid")?.filter(|kid| **kid != Json::Null) {
                 None if rule == KidRule::Required => return Err(Refusal::KidMissing),
                 kid => kid.map(|kid| kid.as_str().ok_or_else(malformed)).transpose()?,
             },
         };
         let header_type = member("typ")?.cloned();
-        let signature =
-            URL_SAFE_NO_PAD.decode(signature).map_err(|_| Refusal::JwtMalformed { part: "signature" })?;
+        let signature = URL_SAFE_NO_PAD.decode(signature).map_err(|error| match error {
+            DecodeError::InvalidLength(_) | DecodeError::InvalidLastSymbol(..) => Refusal::JwtCutShort,
+            _ => Refusal::JwtMalformed { part: "signature" },
+        })?;
 
         let signer =
             |keys: &KeySet| keys.verify(kid, algorithm, signed, &signature).map(|key| key.id.clone());
         let signer = match &self.issuer.keys {
-            Some(keys) => signer(keys)?,
-            None => self.with_provider_keys(kid.is_some(), signer)?,
+            Some(keys) => signer(keys),
+            None => self.with_provider_keys(signer),
         };
+        let signer = signer.map_err(|refusal| match refusal {
+            Refusal::SignatureInvalid { .. } if !matches!(header.member("nonce"), Ok(None)) => {
+                Refusal::SignedForMicrosoft
+            }
+            other => other,
+        })?;
 
         // Only now is the payload worth parsing.
         let claims = Claims(object(payload, "payload")?);
@@ -71,21 +89,16 @@ impl<'a> Verifier<'a> {
         Ok(Verified { claims, rules: &policy.rules, source: Source::Signature { key_ids, header_type } })
     }
 
-    /// Tries the cached keys, and then newer ones if the provider may have rotated.
-    fn with_provider_keys<T>(
-        &self,
-        has_kid: bool,
-        verify: impl Fn(&KeySet) -> Result<T, Refusal>,
-    ) -> Result<T, Refusal> {
-        let provider = self.issuer.policy.provider(&self.login.line);
+    /// Tries the cached keys, and then newer ones as the provider may have added a key, or replaced one
+    /// under the same id.
+    fn with_provider_keys<T>(&self, verify: impl Fn(&KeySet) -> Result<T, Refusal>) -> Result<T, Refusal> {
+        let provider = self.issuer.provider(&self.login.line)?;
         let current = self.host.keys(&provider, KeyNeed::Current).map_err(Refusal::KeysUnavailable)?;
         let refusal = match verify(&current.keys) {
             Ok(verified) => return Ok(verified),
             Err(refusal) => refusal,
         };
-        let key_is_known =
-            has_kid && !matches!(refusal, Refusal::KeyUnknown { .. } | Refusal::NoUsableKeys { .. });
-        if key_is_known || current.just_fetched {
+        if current.just_fetched {
             return Err(refusal);
         }
         match (self.host.keys(&provider, KeyNeed::Newer), refusal) {

@@ -13,6 +13,7 @@ use subtle::ConstantTimeEq;
 
 use super::{Source, Verified, Verifier};
 use crate::claims::Claims;
+use crate::config::Dialect;
 use crate::json::Json;
 use crate::{Refusal, Secret};
 
@@ -35,14 +36,17 @@ pub(crate) struct Macaroon {
 }
 
 impl Macaroon {
-    /// API keys share the form `<prefix>_v1_...`, so under any prefix but the usual one, only what
-    /// parses as a macaroon is taken for one.
+    /// API keys share the form `<prefix>_v1_...`, so under any prefix but the usual one, the content
+    /// decides. Talos reads encodings that this does not, and ignores what later caveats take away,
+    /// so whatever holds a macaroon's identifier must not reach it as an API key.
     pub(super) fn recognize(text: &str) -> Result<Option<Self>, Refusal> {
         let Some((prefix, encoded)) = text.split_once("_v1_").filter(|_| !text.contains('.')) else {
             return Ok(None);
         };
         match URL_SAFE_NO_PAD.decode(encoded).ok().and_then(|bytes| Self::parse(&bytes)) {
-            None if prefix == "mc" => Err(Refusal::TokenMalformed { expected: "a macaroon of version 2" }),
+            None if prefix == "mc" || holds_an_identifier(encoded) => {
+                Err(Refusal::TokenMalformed { expected: "a macaroon of version 2" })
+            }
             macaroon => Ok(macaroon),
         }
     }
@@ -73,6 +77,14 @@ impl Macaroon {
     }
 }
 
+fn holds_an_identifier(encoded: &str) -> bool {
+    const START: &[u8] = br#"{"jti""#;
+    let groups = encoded.replace('+', "-").replace('/', "_");
+    let bytes: Vec<_> =
+        groups.as_bytes().chunks(4).map_while(|group| URL_SAFE_NO_PAD.decode(group).ok()).flatten().collect();
+    bytes.windows(START.len()).any(|window| window == START)
+}
+
 /// The unread part of a macaroon: fields of a type, a varint length and data.
 struct Fields<'a>(&'a [u8]);
 
@@ -99,42 +111,77 @@ impl<'a> Verifier<'a> {
         if secrets.is_empty() {
             return Err(Refusal::NoMacaroonSecrets);
         }
-        if macaroon.has_third_party_caveat {
-            return Err(Refusal::CaveatInvalid { why: "a third-party caveat" });
-        }
-        if macaroon.caveats.len() > MAX_CAVEATS {
-            return Err(Refusal::CaveatInvalid { why: "more than 32 caveats" });
-        }
+        macaroon.check_form()?;
         if !secrets.iter().any(|secret| macaroon.is_signed_with(secret)) {
             return Err(Refusal::MacaroonSignatureInvalid);
         }
-        let mut caveats = macaroon.caveats.iter().map(|caveat| {
-            Json::parse_object(caveat)
-                .map(Claims)
-                .ok_or(Refusal::CaveatInvalid { why: "a caveat that is not a JSON object" })
-        });
-        let mut claims =
-            caveats.next().ok_or(Refusal::CaveatInvalid { why: "no caveat with its claims" })??;
-        let expiry_as_issued = claims.time("exp")?;
-        for caveat in caveats {
-            narrow(&mut claims, &caveat?)?;
+        let claims = macaroon.first_caveat()?;
+        let source = Source::Macaroon { expiry_as_issued: claims.time("exp")? };
+        Ok(Verified { claims: macaroon.narrowed(claims)?, rules: &self.issuer.policy.rules, source })
+    }
+
+    /// Talos checks the whole chain of signatures, but its answer speaks of the first caveat alone.
+    pub(super) fn ask_about_macaroon(
+        &self,
+        text: &str,
+        macaroon: &Macaroon,
+    ) -> Result<Verified<'a>, Refusal> {
+        macaroon.check_form()?;
+        let Verified { mut claims, rules, .. } = self.ask(text, None)?;
+        let first = macaroon.first_caveat()?;
+        for name in ["acl", "jti"] {
+            first.non_null(name)?.inspect(|value| claims.0.set(name, (*value).clone()));
+        }
+        let source = Source::Answer {
+            dialect: Dialect::OryVerify,
+            alone: true,
+            expiry_as_issued: claims.time("exp")?,
+        };
+        Ok(Verified { claims: macaroon.narrowed(claims)?, rules, source })
+    }
+}
+
+impl Macaroon {
+    fn check_form(&self) -> Result<(), Refusal> {
+        if self.has_third_party_caveat {
+            return Err(Refusal::CaveatInvalid { why: "a third-party caveat" });
+        }
+        if self.caveats.len() > MAX_CAVEATS {
+            return Err(Refusal::CaveatInvalid { why: "more than 32 caveats" });
+        }
+        Ok(())
+    }
+
+    fn first_caveat(&self) -> Result<Claims, Refusal> {
+        caveat_claims(
+            self.caveats.first().ok_or(Refusal::CaveatInvalid { why: "no caveat with its claims" })?,
+        )
+    }
+
+    /// What the later caveats leave of `claims`.
+    fn narrowed(&self, mut claims: Claims) -> Result<Claims, Refusal> {
+        let first = self.first_caveat()?;
+        for caveat in self.caveats.iter().skip(1) {
+            narrow(&mut claims, &caveat_claims(caveat)?, first.text("iss").ok().flatten())?;
         }
         // The id is signed as the identifier, and need not be among the claims.
-        let identifier = Json::parse_object(&macaroon.identifier);
+        let identifier = Json::parse_object(&self.identifier);
         if let (None, Some(Ok(Some(jti)))) =
             (claims.get("jti")?, identifier.as_ref().map(|id| id.member("jti")))
         {
             claims.0.set("jti", jti.clone());
         }
-        Ok(Verified {
-            claims,
-            rules: &self.issuer.policy.rules,
-            source: Source::Macaroon { expiry_as_issued },
-        })
+        Ok(claims)
     }
 }
 
-fn narrow(claims: &mut Claims, caveat: &Claims) -> Result<(), Refusal> {
+fn caveat_claims(caveat: &[u8]) -> Result<Claims, Refusal> {
+    Json::parse_object(caveat)
+        .map(Claims)
+        .ok_or(Refusal::CaveatInvalid { why: "a caveat that is not a JSON object" })
+}
+
+fn narrow(claims: &mut Claims, caveat: &Claims, issuer: Option<&str>) -> Result<(), Refusal> {
     let mistyped = || Refusal::CaveatInvalid { why: "a later caveat with a repeated or mistyped member" };
     for (name, _) in caveat.0.members() {
         let narrowed = match name.as_str() {
@@ -160,15 +207,7 @@ fn narrow(claims: &mut Claims, caveat: &Claims) -> Result<(), Refusal> {
                     (false, held) => held.map_or(limit, |held| held.max(limit)).into(),
                 }
             }
-            "iss"
-                if caveat
-                    .text(name)
-                    .ok()
-                    .flatten()
-                    .is_some_and(|iss| claims.text(name).ok() == Some(Some(iss))) =>
-            {
-                continue;
-            }
+            "iss" if issuer.is_some() && caveat.text(name).ok() == Some(issuer) => continue,
             "iss" => return Err(Refusal::CaveatInvalid { why: "a later caveat with another issuer" }),
             _ => {
                 return Err(Refusal::CaveatInvalid {

@@ -41,9 +41,6 @@ impl<'a> Credential<'a> {
         if let Some(token) = verifier.own_token(text)? {
             return Ok(Self::Issued(token));
         }
-        if policy.validation == Validation::Online {
-            return Ok(Self::Opaque(text));
-        }
         if policy.profile.has_macaroons
             && let Some(macaroon) = Macaroon::recognize(text)?
         {
@@ -51,6 +48,7 @@ impl<'a> Credential<'a> {
         }
         match policy.validation {
             Validation::Offline => Ok(Self::Jwt(text)),
+            Validation::Online => Ok(Self::Opaque(text)),
             _ if jwt::looks_like_one(text) => Ok(Self::Jwt(text)),
             _ => Ok(Self::Opaque(text)),
         }
@@ -87,6 +85,7 @@ pub(crate) enum Source {
     Answer {
         dialect: Dialect,
         alone: bool,
+        expiry_as_issued: Option<Time>,
     },
     Issued(IssuedFacts),
 }
@@ -117,18 +116,24 @@ impl Source {
         match self {
             // An API key may have no expiry, and the address that was asked decides the tenant.
             Self::Answer { dialect: Dialect::OryVerify, .. } => ["iss", "exp", "nid"].contains(&claim),
+            // RFC 7662, section 2.2, requires nothing but `active`.
+            Self::Answer { dialect: Dialect::Introspection, .. } => ["iss", "exp"].contains(&claim),
             Self::Answer { .. } => claim == "iss",
             _ => false,
         }
     }
 
-    pub(crate) fn may_be_refresh_token(&self) -> bool {
-        matches!(self, Self::Answer { dialect: Dialect::Introspection, alone: true })
+    /// Whether all that is known is what an introspection endpoint chose to say.
+    pub(crate) fn is_introspection_alone(&self) -> bool {
+        matches!(self, Self::Answer { dialect: Dialect::Introspection, alone: true, .. })
     }
 
     /// A macaroon's expiry before its holder shortened it, which they can undo at will.
     pub(crate) fn expiry_as_issued(&self) -> Option<Time> {
-        if let Self::Macaroon { expiry_as_issued } = self { *expiry_as_issued } else { None }
+        match self {
+            Self::Macaroon { expiry_as_issued } | Self::Answer { expiry_as_issued, .. } => *expiry_as_issued,
+            _ => None,
+        }
     }
 
     pub(crate) fn header_type(&self) -> Option<&Json> {
@@ -176,6 +181,9 @@ impl<'a> Verifier<'a> {
     ) -> Result<Verified<'a>, Refusal> {
         let (step, verified) = match credential {
             Credential::Jwt(text) => ("signature", self.verify_jwt(text)),
+            Credential::Macaroon(text, macaroon) if self.issuer.policy.validation == Validation::Online => {
+                ("provider", self.ask_about_macaroon(text, macaroon))
+            }
             Credential::Macaroon(_, macaroon) => ("signature", self.verify_macaroon(macaroon)),
             Credential::Issued(token) => ("issued token", self.verify_issued(token)),
             Credential::Opaque(text) => ("provider", self.ask(text, None)),

@@ -20,6 +20,9 @@ pub struct Question {
     pub headers: Vec<(&'static str, Secret)>,
     /// What to POST; without it the request is a GET.
     pub body: Option<Secret>,
+    /// What to POST in place of that and the `authorization` header, for a provider that takes a
+    /// client's secret only in the body (RFC 6749, section 2.3.1).
+    pub body_with_secret: Option<Secret>,
 }
 
 /// An HTTP response.
@@ -41,7 +44,7 @@ impl<'a> Verifier<'a> {
     pub(super) fn ask(&self, token: &str, offline: Option<&Claims>) -> Result<Verified<'a>, Refusal> {
         let policy = &self.issuer.policy;
         let dialect = policy.profile.dialect;
-        let provider = policy.provider(&self.login.line);
+        let provider = self.issuer.provider(&self.login.line)?;
         let token = &match dialect {
             Dialect::RoachprodWhoami => TokenText::parse(token)
                 .ok_or(Refusal::TokenMalformed { expected: "a roachprod token" })?
@@ -60,14 +63,16 @@ impl<'a> Verifier<'a> {
         // Some providers give the token itself as its `jti`, and claims end up in logs and views.
         scrub(&mut claims.0, token.expose());
         // RFC 7662 servers mark every answer no-store, so only Ory's mark says anything.
-        let forbidden = reply.no_store && dialect == Dialect::OryVerify;
+        // An answer that leaves out the expiry could be kept past it.
+        let forbidden = reply.no_store && dialect == Dialect::OryVerify
+            || dialect == Dialect::Introspection && claims.get("exp")?.is_none();
         let repeats_token =
             || Json::parse_object(&reply.body).is_none_or(|mut body| scrub(&mut body, token.expose()));
         if is_fresh && !provider.online_cache_ttl.is_zero() && !forbidden && !repeats_token() {
             self.host.remember(&provider, &question, &reply, claims.time("exp")?);
         }
 
-        let source = Source::Answer { dialect, alone: offline.is_none() };
+        let source = Source::Answer { dialect, alone: offline.is_none(), expiry_as_issued: None };
         let claims = match offline {
             Some(offline) => overlay(offline, claims, policy.profile.scope_claims),
             None => claims,
@@ -82,6 +87,7 @@ impl<'a> Verifier<'a> {
             form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
         };
         let forwarded = self.login.address.map(|address| address.to_canonical().to_string());
+        let mut body_with_secret = None;
         let (authorization, forwarded, body) = match dialect {
             Dialect::Introspection => {
                 let client = self.issuer.policy.client_id.as_deref().unwrap_or_default();
@@ -91,6 +97,8 @@ impl<'a> Verifier<'a> {
                     |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
                 let basic =
                     secret.map(|secret| STANDARD.encode(format!("{}:{}", encode(client), encode(secret))));
+                body_with_secret = secret
+                    .map(|secret| Secret::new(form(&[&pairs[..], &[("client_secret", secret)]].concat())));
                 let body = form(if basic.is_some() { &pairs[..2] } else { &pairs });
                 (basic.map(|basic| format!("Basic {basic}")), None, Some((FORM, body)))
             }
@@ -113,6 +121,7 @@ impl<'a> Verifier<'a> {
                 .filter_map(|(name, value)| Some((name, Secret::new(value?))))
                 .collect(),
             body: body.map(|(_, body)| Secret::new(body)),
+            body_with_secret,
         })
     }
 }

@@ -32,7 +32,7 @@ impl<'a> Verifier<'a> {
         if !self.host.is_preloaded() {
             return Err(Refusal::PreloadRequired { feature: "issued tokens" });
         }
-        self.config.check_deny_lists()?;
+        self.config.check_deny_files(self.login.line.issuer, true)?;
         let (role, catalog, secrets) = (self.login.role, self.host.catalog(), self.config.hmac_secrets()?);
         let label = Label::of(role, catalog).ok_or(Refusal::TokenUnknown)?;
         let entry = label.find(&token.sha256(), secrets).ok_or(Refusal::TokenUnknown)?;

@@ -13,15 +13,20 @@ pub(super) fn claims(dialect: Dialect, reply: &Reply) -> Result<Claims, Refusal>
             return Err(Refusal::TokenInactive { cause: None });
         }
         (Dialect::RoachprodWhoami, 403) => return Err(Refusal::AddressRefusedByProvider),
-        (_, status @ (401 | 403)) => {
-            return Err(outage(format!(
-                "it answered HTTP {status}, so check client_id and client_secret_file"
+        // RFC 6749, section 5.2, lets a server answer `invalid_client` with 400.
+        (Dialect::Introspection | Dialect::OryVerify, status @ (400 | 401 | 403))
+            if status != 400 || has_error(reply, "invalid_client") =>
+        {
+            let hint = "The provider does not accept this server's credentials. Check client_id and client_secret_file.";
+            return Err(Refusal::ProviderUnavailable(Outage::new(
+                format!("it answered HTTP {status}"),
+                hint,
             )));
         }
-        (_, status) => return Err(outage(format!("it answered HTTP {status}"))),
+        (_, status) => return Err(Refusal::ProviderUnavailable(Outage::of_status("it", status))),
     }
-    let body =
-        Claims(Json::parse_object(&reply.body).ok_or_else(|| outage("its answer is not a JSON object"))?);
+    let body = Json::parse_object(reply.body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&reply.body));
+    let body = Claims(body.ok_or_else(|| outage("its answer is not a JSON object"))?.without_nulls());
     match dialect {
         Dialect::Introspection => match body.get("active")? {
             Some(Json::Bool(true)) => Ok(body),
@@ -34,8 +39,16 @@ pub(super) fn claims(dialect: Dialect, reply: &Reply) -> Result<Claims, Refusal>
     }
 }
 
-fn outage(cause: impl Into<String>) -> Refusal {
-    Refusal::ProviderUnavailable(Outage(cause.into()))
+fn has_error(reply: &Reply, code: &str) -> bool {
+    Json::parse_object(&reply.body)
+        .is_some_and(|body| body.member("error").ok().flatten().and_then(Json::as_str) == Some(code))
+}
+
+/// The provider was reached, and its answer makes no sense.
+fn outage(cause: &str) -> Refusal {
+    let hint =
+        "Check that online_url is the right endpoint for this profile, and look in the provider's log.";
+    Refusal::ProviderUnavailable(Outage::new(cause, hint))
 }
 
 /// Google has no `active`, and writes numbers as strings.
@@ -88,7 +101,8 @@ fn roachprod(body: &Claims) -> Result<Claims, Refusal> {
         _ => return Err(outage("its answer does not name one user or one service account")),
     };
     if identity.as_deref() == Some("dev@localhost") {
-        return Err(outage("it has authentication disabled, and answers \"dev@localhost\" to any token"));
+        let cause = "it has authentication disabled, and answers \"dev@localhost\" to any token";
+        return Err(Refusal::ProviderUnavailable(Outage::new(cause, "Turn roachprod's authentication on.")));
     }
     if enabled != Some(&Json::Bool(true)) {
         return Err(Refusal::TokenInactive { cause: Some("its holder is disabled".to_owned()) });

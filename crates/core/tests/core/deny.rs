@@ -1,6 +1,5 @@
 //! The deny file.
 
-use pg_bearer_core::deny::DenyList;
 use serde_json::json;
 
 use crate::world::*;
@@ -16,7 +15,7 @@ fn an_entry_denies_exactly_what_it_names() {
         (r#"client """web""" # quoted"#, "token_denied"),
         ("token 7", "token_denied"),
         ("key k1", "token_denied"),
-        ("identity Alice", ACCEPTED),
+        ("identity alic", ACCEPTED),
         ("client alice", ACCEPTED),
         ("client a #b", ACCEPTED),
         ("# identity alice", ACCEPTED),
@@ -26,11 +25,17 @@ fn an_entry_denies_exactly_what_it_names() {
     }
 }
 
+fn findings(world: &World) -> Vec<String> {
+    world.config.findings.iter().map(|finding| finding.problem.message.clone()).collect()
+}
+
 #[test]
 fn a_line_that_would_deny_nobody_is_reported() {
-    assert_eq!(DenyList::parse("\n# fine\nkey a").1, None);
+    let mut world = World::new(&[]);
+    assert_eq!(findings(world.file("deny_file", "\n# fine\nkey a")), [""; 0]);
     for line in ["alice", "user alice", "key", "key # a", "key \"\"", "key 'a'", "key \"a", "key \"a\" b"] {
-        assert_eq!(DenyList::parse(&format!("key a\n{line}\nworse")).1, Some(2), "for {line}");
+        world.file("deny_file", format!("key a\n{line}\nworse"));
+        assert_eq!(findings(&world), ["line 2 is not an entry"], "for {line}");
     }
 }
 

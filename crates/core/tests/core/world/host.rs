@@ -92,5 +92,5 @@ impl Host for FakeHost {
 }
 
 fn down() -> Outage {
-    Outage("it is down".to_owned())
+    Outage::new("it is down".to_owned(), "Check that this server can reach the provider.")
 }

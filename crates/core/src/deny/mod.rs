@@ -1,0 +1,78 @@
+//! The deny file: `identity X`, `client X`, `token X` and `key X`, one to a line.
+
+mod entry;
+mod files;
+
+pub(crate) use files::DenyFiles;
+use ring::digest::{Context, SHA256};
+use unicode_normalization::UnicodeNormalization;
+
+/// What an entry names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    /// A token's identity, or whoever issued it.
+    Identity,
+    /// The OAuth client.
+    Client,
+    /// One token, by its id.
+    Token,
+    /// A signing key, by its id.
+    Key,
+}
+
+impl Kind {
+    const ALL: [Self; 4] = [Self::Identity, Self::Client, Self::Token, Self::Key];
+
+    pub(crate) fn word(self) -> &'static str {
+        ["identity", "client", "token", "key"][self as usize]
+    }
+}
+
+/// A digest of a kind and a value. Its fixed size suits shared memory and long lists alike, and a
+/// collision could only refuse someone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct Fingerprint([u8; 16]);
+
+impl Fingerprint {
+    /// The most that one login has: its own few, and those of the identities behind an issued token.
+    pub const MAX_PER_LOGIN: usize = 16;
+
+    /// Values that a person would take for the same have one fingerprint: neither case, nor the way
+    /// that an accent is encoded, nor what cannot be seen tells them apart.
+    pub(crate) fn of(kind: Kind, value: &str) -> Self {
+        let folded = if value.is_ascii() { value.to_ascii_lowercase() } else { fold(value) };
+        let mut digest = Context::new(&SHA256);
+        digest.update(&[kind as u8]);
+        digest.update(folded.trim().as_bytes());
+        let mut bytes = [0; 16];
+        bytes.copy_from_slice(&digest.finish().as_ref()[..16]);
+        Self(bytes)
+    }
+}
+
+#[cold]
+fn fold(value: &str) -> String {
+    // Word processors and mail clients put these in place of what was typed.
+    let as_typed = |c| match c {
+        '\u{2010}'..='\u{2015}' | '\u{2212}' => '-',
+        '\u{2018}' | '\u{2019}' => '\'',
+        other => other,
+    };
+    let letters = value.chars().filter(|c| !is_invisible(*c)).nfkd().map(as_typed);
+    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).nfkd().collect()
+}
+
+/// The soft hyphen, and the zero-width and direction marks that come along when text is copied.
+fn is_invisible(c: char) -> bool {
+    matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}')
+}
+
+/// The entry that matched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Denial {
+    /// What it names.
+    pub kind: Kind,
+    /// Where it stands in the file.
+    pub line: u32,
+}
