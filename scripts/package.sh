@@ -25,7 +25,8 @@ stage() (
 
   sed "s/@CARGO_VERSION@/$version/" pg_bearer.control >"$tree/extension/pg_bearer.control"
   shopt -s nullglob
-  cat sql/pg_bearer.sql sql/scim.sql >"$tree/extension/pg_bearer--$version.sql"
+  cat sql/pg_bearer.sql sql/scim*.sql >"$tree/extension/pg_bearer--$version.sql"
+  # An upgrade script may be a symbolic link, which "install" follows.
   for file in sql/pg_bearer--*--*.sql; do
     install -m 644 "$file" "$tree/extension"
   done
