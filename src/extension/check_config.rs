@@ -117,7 +117,10 @@ fn check_line(
         )]);
     }
     match config.issuer(line.issuer) {
-        Ok(issuer) => report.errors(issuer.policy.suits(line).err().map(|p| problem(p.to_string(), &p.hint))),
+        Ok(issuer) => {
+            report.errors(issuer.policy.suits(line).err().map(|p| problem(p.to_string(), &p.hint)));
+            report.warnings(issuer.policy.risks(line).iter().map(|p| problem(p.to_string(), &p.hint)));
+        }
         Err(refusal @ Refusal::IssuerUnconfigured { .. }) => {
             let message = format!("the issuers file has no table for issuer {}", quote(line.issuer));
             report.errors([problem(message, &refusal.wording(None).hint.unwrap_or_default())]);

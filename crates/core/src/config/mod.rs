@@ -6,6 +6,7 @@ mod policy;
 mod profile;
 mod provider;
 mod requirement;
+mod risks;
 mod rules;
 mod setting;
 mod values;
