@@ -13,6 +13,11 @@ CREATE FUNCTION bearer.explain_login(token text, role text, database text, issue
 RETURNS TABLE (step text, ok boolean, detail text)
 LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'explain_login_wrapper';
 
+CREATE FUNCTION bearer.explain_connection(token text, role text, database text, issuer text DEFAULT NULL,
+                                          address text DEFAULT NULL, tls boolean DEFAULT NULL)
+RETURNS TABLE (step text, ok boolean, detail text)
+LANGUAGE c SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'explain_connection_wrapper';
+
 -- Watching
 
 CREATE FUNCTION bearer.keys()

@@ -1,18 +1,18 @@
 //! `bearer.check_config()`: what a reload would make of the files as they are on disk.
 
 use std::collections::BTreeSet;
-use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
+use pg_bearer_core::Mapping;
 use pg_bearer_core::config::{Config, Finding, Load, Policy, Problem, Setting, Severity};
 use pg_bearer_core::text::{quote, quote_path};
-use pg_bearer_core::{Line, Mapping, Refusal};
 use pgrx::prelude::*;
 
 use super::check_provider::check_provider;
-use crate::hba::{self, TokenLine};
+use super::{check_line, check_server, pending};
+use crate::hba;
+use crate::pg::conf_files::ConfFiles;
 use crate::pg::{self, SqlText, auth_files, roles, sql_text};
 
 /// The worker looks in several times a second, and is restarted after one.
@@ -36,25 +36,49 @@ fn check_config() -> TableIterator<
     'static,
     (name!(severity, &'static str), name!(subject, SqlText), name!(message, SqlText), name!(hint, SqlText)),
 > {
+    let files = ConfFiles::read();
     let row = |Finding { severity, problem, .. }| {
-        (
-            if severity == Severity::Error { "error" } else { "warning" },
-            sql_text(problem.subject),
-            sql_text(problem.message),
-            sql_text(problem.hint),
-        )
+        let severity = if severity == Severity::Error { "error" } else { "warning" };
+        let source = files.deciding(&problem.subject).filter(|item| !problem.message.contains(&item.place));
+        let source = source.map(|item| format!(" It is set in {}.", item.place)).unwrap_or_default();
+        (severity, problem.subject, problem.message, problem.hint + &source)
     };
     // Several lines can lead to one fault. Errors sort first.
-    TableIterator::new(check().0.into_iter().map(row).collect::<BTreeSet<_>>())
+    let mut rows = Vec::from_iter(check(&files).0.into_iter().map(row).collect::<BTreeSet<_>>());
+    // Only on request, since scripts take no rows for leave to reload.
+    if pg::guc::value("pg_bearer_check.next").is_some_and(|wanted| pg::guc::is_on(&wanted)) {
+        let (step, subjects, message, hint) = next_step(&files);
+        rows.extend(subjects.into_iter().map(|subject| (step, subject, message.to_owned(), hint.to_owned())));
+    }
+    let rows = rows.into_iter();
+    TableIterator::new(
+        rows.map(|(kind, subject, message, hint)| {
+            (kind, sql_text(subject), sql_text(message), sql_text(hint))
+        }),
+    )
 }
 
-fn check() -> Report {
-    let (settings, file_problems) = pg::guc::settings_on_disk();
+fn next_step(files: &ConfFiles) -> (&'static str, Vec<String>, &'static str, &'static str) {
+    let changed: Vec<_> = pending::changed_files().iter().map(|file| file.display().to_string()).collect();
+    match files.awaiting_restart() {
+        names if !names.is_empty() => ("restart", names, "only a restart changes it", "Restart the server."),
+        _ if !changed.is_empty() => {
+            ("reload", changed, "it has changed since the last reload", "Reload the server.")
+        }
+        _ => ("nothing", vec!["the server".to_owned()], "what is on disk is in force", "Do nothing."),
+    }
+}
+
+fn check(files: &ConfFiles) -> Report {
+    let settings = files.settings();
     let config = Config::load(&settings, Load { previous: None, only: None, now: pg::now() });
-    let (token_lines, line_problems) = hba::read();
+    let validators = files.value("oauth_validator_libraries").unwrap_or_default();
+    let (token_lines, line_problems) = pg::guc::with_validators(&validators, hba::read);
     let (mappings, map_problems) = auth_files::mappings();
-    let mut report = Report(config.findings.clone());
-    report.errors(file_problems.into_iter().chain(line_problems).chain(map_problems).chain(silent_worker()));
+    let mut report = Report([config.findings.clone(), files.findings()].concat());
+    report.errors(line_problems.into_iter().chain(map_problems).chain(silent_worker()));
+    report.errors(check_server::missing_preloads(files));
+    report.warnings(check_server::overridden(files).into_iter().chain(check_server::pending_preload(files)));
     report.warnings(config.lost_denials(&crate::config::current()));
     report.warnings(settings.path(Setting::HmacSecretsFile).and_then(|path| exposed_secret(&path)));
     if token_lines.is_empty() {
@@ -64,9 +88,10 @@ fn check() -> Report {
 
     let mut issuers = BTreeSet::new();
     for token_line in &token_lines {
+        check_line::check_way(token_line, files, &mut report);
         match token_line.line() {
             Ok(line) => {
-                check_line(token_line, &line, &mappings, &config, &mut report);
+                check_line::check_options(token_line, &line, &mappings, &config, &mut report);
                 issuers.insert(line.issuer);
             }
             Err(problem) => report.errors([problem]),
@@ -82,7 +107,7 @@ fn check() -> Report {
     }
     for name in issuers {
         let Ok(issuer) = config.issuer(name) else { continue };
-        check_policy(&issuer.policy, &mut report);
+        check_policy(&issuer.policy, files, &mut report);
         // An oauth line first, as only those need what psql needs.
         let of_issuer =
             token_lines.iter().filter_map(|line| line.line().ok()).filter(|line| line.issuer == name);
@@ -93,44 +118,7 @@ fn check() -> Report {
     report
 }
 
-fn check_line(
-    token_line: &TokenLine,
-    line: &Line<'_>,
-    mappings: &[auth_files::UserMapping],
-    config: &Config,
-    report: &mut Report,
-) {
-    let problem = |message: String, hint: &str| Problem::new(&token_line.rule.place, message, hint);
-    if token_line.rule.allows_cleartext_network {
-        let what = if matches!(line.mapping, Mapping::Password(_)) { "password" } else { "token" };
-        report.warnings([problem(
-            format!("the {what} can cross the network without TLS"),
-            "Write hostssl in place of host.",
-        )]);
-    }
-    if let Mapping::PostgreSql(Some(map)) | Mapping::Password(Some(map)) = line.mapping
-        && mappings.iter().all(|mapping| mapping.map != map)
-    {
-        report.errors([problem(
-            format!("user map {} has no line", quote(map)),
-            "Add its lines to pg_ident.conf.",
-        )]);
-    }
-    match config.issuer(line.issuer) {
-        Ok(issuer) => {
-            report.errors(issuer.policy.suits(line).err().map(|p| problem(p.to_string(), &p.hint)));
-            report.warnings(issuer.policy.risks(line).iter().map(|p| problem(p.to_string(), &p.hint)));
-        }
-        Err(refusal @ Refusal::IssuerUnconfigured { .. }) => {
-            let message = format!("the issuers file has no table for issuer {}", quote(line.issuer));
-            report.errors([problem(message, &refusal.wording(None).hint.unwrap_or_default())]);
-        }
-        // Loading has reported it.
-        Err(_) => {}
-    }
-}
-
-fn check_policy(policy: &Policy, report: &mut Report) {
+fn check_policy(policy: &Policy, files: &ConfFiles, report: &mut Report) {
     report.warnings(policy.unchecked_problems());
     report.warnings(policy.secret_files().iter().filter_map(|path| exposed_secret(path)));
     for role in policy.mapped_roles().into_iter().filter(|role| roles::oid(role).is_none()) {
@@ -141,7 +129,7 @@ fn check_policy(policy: &Policy, report: &mut Report) {
             "Create the role, or correct the map.",
         )]);
     }
-    if !pg::is_preloaded() {
+    if !pg::is_preloaded() && !check_server::will_preload(files) {
         report.errors(policy.preload_problems());
         report.warnings(policy.sets(Setting::DenyFile).then(|| {
             let hint = Problem::PRELOAD_HINT;
@@ -154,11 +142,8 @@ fn check_policy(policy: &Policy, report: &mut Report) {
     }
 }
 
-/// As for the server's own TLS key, a file that root owns may be shared with a group.
 fn exposed_secret(path: &Path) -> Option<Problem> {
-    let metadata = fs::metadata(path).ok()?;
-    let others = if metadata.uid() == 0 { 0o027 } else { 0o077 };
-    (metadata.mode() & others != 0).then(|| {
+    check_server::is_exposed(path).then(|| {
         Problem::new(
             format!("secret file {}", quote_path(path)),
             "other users can read or change it",

@@ -1,6 +1,6 @@
 //! The part of `bearer.check_config()` that tries the provider. It contacts only what a login would.
 
-use pg_bearer_core::config::{Issuer, Policy, Problem, Provider};
+use pg_bearer_core::config::{Issuer, Problem, Provider};
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping, Outage};
 use pg_bearer_provider::Discovery;
@@ -19,18 +19,19 @@ pub(super) fn check_provider(issuer: &Issuer, line: &Line<'_>, report: &mut Repo
     if serves_psql && policy.defeats_psql() {
         report.warnings([Problem::new(&subject, "psql cannot log in with its device flow", PASSWORD_HINT)]);
     }
-    if let Err(Outage { cause, hint }) = probe(policy, &provider, serves_psql, &subject, report) {
+    if let Err(Outage { cause, hint }) = probe(issuer, &provider, serves_psql, &subject, report) {
         report.errors([Problem::new(subject, cause, hint)]);
     }
 }
 
 fn probe(
-    policy: &Policy,
+    issuer: &Issuer,
     provider: &Provider,
     serves_psql: bool,
     subject: &str,
     report: &mut Report,
 ) -> Result<(), Outage> {
+    let policy = &issuer.policy;
     let client = || host::client(provider);
     let mut discovered: Option<Discovery> = None;
     let mut locate = |known: &Option<String>, member: fn(&Discovery) -> Result<String, Outage>| {
@@ -68,6 +69,10 @@ fn probe(
             ));
         }
     }
-    let client = client();
-    online_url.map_or(Ok(()), |url| wait_for(move || client.probe_address(&url)))
+    if online_url.is_none() {
+        return Ok(());
+    }
+    // With the address known, no cache is used.
+    let client = host::client(&Provider { online_url, ..provider.clone() });
+    issuer.try_asking(|question| wait_for(move || client.ask(&question)))
 }

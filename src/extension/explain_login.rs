@@ -1,11 +1,14 @@
-//! `bearer.explain_login()`: the real decision, step by step.
+//! `bearer.explain_login()` and `bearer.explain_connection()`: the real decision, step by step.
 
-use pg_bearer_core::discovery::bare_issuer;
-use pg_bearer_core::text::quote;
+use std::net::IpAddr;
+
+use pg_bearer_core::text::{quote, quote_all};
 use pg_bearer_core::{Login, Mapping, Refusal, Trace};
 use pgrx::prelude::*;
 
-use super::required;
+use super::explain_line::{Question, find_line, refusal_by_postgresql};
+use super::{pending, raise, required};
+use crate::hba::reach::Client;
 use crate::host::Server;
 use crate::{hba, login, pg};
 
@@ -18,54 +21,93 @@ fn explain_login(
     database: Option<&str>,
     issuer: Option<&str>,
 ) -> TableIterator<'static, (name!(step, String), name!(ok, bool), name!(detail, pg::SqlText))> {
+    explain_connection(token, role, database, issuer, None, None)
+}
+
+#[pg_extern(sql = false)]
+fn explain_connection(
+    token: Option<&[u8]>,
+    role: Option<&str>,
+    database: Option<&str>,
+    issuer: Option<&str>,
+    address: Option<&str>,
+    tls: Option<bool>,
+) -> TableIterator<'static, (name!(step, String), name!(ok, bool), name!(detail, pg::SqlText))> {
     // PostgreSQL cuts the names in a startup packet to this length too.
     let cut = |name: &str| name[..name.floor_char_boundary(pg_sys::NAMEDATALEN as usize - 1)].to_owned();
     let (role, database) = (cut(required(role, "role")), cut(required(database, "database")));
     let database = Some(database.as_str()).filter(|name| !name.is_empty());
     let token = required(token, "token");
+    let client = Client { address: address.map(parse_address), tls, is_offered_tls: pg::guc::offers_tls() };
     // An error would also put the statement, which may hold the token, into the server log.
-    let rows = pg::catch_and_roll_back(|| explain(token, &role, database, issuer))
-        .unwrap_or_else(|cause| vec![refused("verdict", &Refusal::InternalError { cause }, None)]);
+    let rows =
+        pg::catch_and_roll_back(|| explain(token, &Question { role: &role, database, issuer, client }))
+            .unwrap_or_else(|cause| vec![refused("verdict", &Refusal::InternalError { cause }, None)]);
     TableIterator::new(rows.into_iter().map(|(step, ok, detail)| (step, ok, pg::sql_text(detail))))
 }
 
-fn explain(token: &[u8], role: &str, database: Option<&str>, issuer: Option<&str>) -> Vec<Row> {
-    let (lines, _) = hba::read();
-    let of_issuer = |line: &&hba::TokenLine| {
-        issuer.is_none_or(|issuer| {
-            line.line().is_ok_and(|line| line.issuer == issuer || bare_issuer(line.issuer) == issuer)
-        })
+fn parse_address(text: &str) -> Option<IpAddr> {
+    match text.parse::<IpAddr>() {
+        Ok(address) => Some(address.to_canonical()),
+        Err(_) if text == "local" => None,
+        Err(_) => raise(
+            PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+            "address is not an IP address",
+            "Give one without a mask, or \"local\" for a Unix-domain socket.",
+        ),
+    }
+}
+
+fn explain(token: &[u8], question: &Question<'_>) -> Vec<Row> {
+    let (lines, problems) = hba::read();
+    let mut rows =
+        Vec::from_iter(not_in_force(!problems.is_empty()).map(|detail| ("files".to_owned(), true, detail)));
+    let (found, reach) = match find_line(&lines, question, token) {
+        Ok(found) => found,
+        Err(detail) => return [rows, vec![("line".to_owned(), false, detail)]].concat(),
     };
-    let Some(found) = lines.iter().filter(of_issuer).find(|line| line.fits(role, database)) else {
-        let detail = "line_missing: No oauth or pam line of pg_hba.conf sends this role, database and issuer to \
-            pg_bearer. Hint: Add one; bearer.check_config() shows lines that cannot be read.";
-        return vec![("line".to_owned(), false, detail.to_owned())];
-    };
-    let line = match found.line() {
+    let unknown_user = (found.service().and_then(|service| service.needs_system_user.clone()))
+        .filter(|_| !pg::machine::has_user(question.role));
+    let fault = found.faults(&pg::guc::value).into_iter().chain(unknown_user).next();
+    let line = match fault.map_or_else(|| found.line(), Err) {
         Ok(line) => line,
-        Err(problem) => return vec![refused("line", &problem.into(), None)],
+        Err(problem) => return [rows, vec![refused("line", &problem.into(), None)]].concat(),
     };
-    let address = pg::port::client_address();
+
+    let address = question.client.address.unwrap_or_else(pg::port::client_address);
     let kind = match line.mapping {
         Mapping::Delegated => "a delegated oauth line",
         Mapping::PostgreSql(_) => "an oauth line",
         Mapping::Password(_) => "a password line",
     };
-    let from = address.map_or("a Unix-domain socket".to_owned(), |address| address.to_string());
-    let detail = format!(
-        "{} is {kind} of issuer {}. The client is taken to be this session's, at {from}.",
-        found.rule.place,
-        quote(line.issuer)
-    );
-    let mut rows = vec![("line".to_owned(), true, detail)];
+    let mut detail = format!("{} is {kind} of issuer {}.", found.rule().place, quote(line.issuer));
+    match (question.client.address, reach.open) {
+        (Some(_), Some(connection)) => detail += &format!(" It matches {connection}."),
+        _ => {
+            let from = address.map_or("a Unix-domain socket".to_owned(), |address| address.to_string());
+            detail += &format!(
+                " For a token's own address list, the client is taken to be this session's, at {from}."
+            );
+        }
+    }
+    if let Some((connection, earlier)) = reach.taken {
+        detail += &format!(" But for {connection}, {} matches first.", earlier.place);
+    }
+    if found.rule().needs_certificate {
+        detail += " The client must also show a certificate.";
+    }
+    rows.push(("line".to_owned(), true, detail));
 
-    let mut trace = Trace::recording();
+    let (role, database, mut trace) = (question.role, question.database, Trace::recording());
     let verdict =
         login::judge(token, &Login { line, role, database, address }, &Server::for_session(), &mut trace);
     let (passed, last) = trace.finish();
     rows.extend(passed.into_iter().map(|step| (step.name.to_owned(), true, step.detail)));
     rows.push(match (&verdict.outcome, verdict.identity.as_deref()) {
         (Err(refusal), identity) => refused(last, refusal, identity),
+        (Ok(_), _) if let Some(detail) = refusal_by_postgresql(found, question, token) => {
+            ("session".to_owned(), false, detail)
+        }
         (Ok(_), identity) => {
             let who = identity
                 .map_or("An anonymous client".to_owned(), |identity| format!("Identity {}", quote(identity)));
@@ -73,6 +115,21 @@ fn explain(token: &[u8], role: &str, database: Option<&str>, issuer: Option<&str
         }
     });
     rows
+}
+
+/// Says so if a real login may meet other files than these steps do.
+fn not_in_force(has_errors: bool) -> Option<String> {
+    let changed = pending::changed_files();
+    let cause = match &changed[..] {
+        _ if has_errors => {
+            "A reload skips a file with errors, and bearer.check_config() shows some.".to_owned()
+        }
+        [] => return None,
+        files => {
+            format!("A reload is pending for {}.", quote_all(files.iter().map(|file| file.to_string_lossy())))
+        }
+    };
+    Some(format!("{cause} These steps use the settings in force, and the lines and user maps on disk."))
 }
 
 fn refused(step: &str, refusal: &Refusal, identity: Option<&str>) -> Row {

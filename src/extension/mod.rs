@@ -2,9 +2,13 @@
 
 mod accounts;
 mod check_config;
+mod check_line;
 mod check_provider;
+mod check_server;
+mod explain_line;
 mod explain_login;
 mod labels;
+mod pending;
 mod relabel;
 mod revoke;
 mod scim;

@@ -1,41 +1,52 @@
 //! The lines of `pg_hba.conf` that lead to this library, read from the files on disk.
 //!
 //! A real login is told its line by PostgreSQL. The worker and the SQL functions have to look, and
-//! PostgreSQL exports its parser but not its matching, which this file follows.
+//! PostgreSQL exports its parser but not its matching, which [`names`] and [`reach`] follow.
 
+pub(crate) mod names;
 pub(crate) mod pam_service;
+mod pam_stack;
+pub(crate) mod reach;
+
+use std::path::Path;
+use std::rc::Rc;
 
 use pg_bearer_core::config::Problem;
+use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping};
-use pgrx::Spi;
 
+pub(crate) use self::names::map_on_disk_allows;
 use self::pam_service::{PamArguments, Service};
-use crate::pg::auth_files::{self, Method, Pattern, Rule};
-use crate::pg::roles;
+use crate::pg::auth_files::{self, Method, Rule};
+use crate::pg::guc;
 
 /// A rule of `pg_hba.conf`, and one way in which it calls this library.
 pub(crate) struct TokenLine {
-    pub(crate) rule: Rule,
-    /// For a `pam` rule, the arguments in its service file.
-    pam: Option<Result<PamArguments, Problem>>,
+    /// All of the file's rules, and this one's place among them.
+    rules: Rc<[Rule]>,
+    index: usize,
+    /// For a `pam` rule, its service file and the module's arguments there.
+    pam: Option<(Rc<Service>, Result<PamArguments, Problem>)>,
 }
 
 /// The token lines in order, and what is wrong in the files.
 pub(crate) fn read() -> (Vec<TokenLine>, Vec<Problem>) {
     let (rules, mut problems) = auth_files::rules();
-    let mut lines = Vec::new();
-    for rule in rules {
+    if rules.is_empty() && problems.is_empty() {
+        problems.push(Problem::new("pg_hba.conf", "it has no entries, so a reload skips it", "Add a line."));
+    }
+    let (rules, mut lines): (Rc<[Rule]>, _) = (rules.into(), Vec::new());
+    for (index, rule) in rules.iter().enumerate() {
+        let line = |pam| TokenLine { rules: rules.clone(), index, pam };
         match &rule.method {
-            Method::OAuth { validator, .. } if validator.contains("pg_bearer") => {
-                lines.push(TokenLine { rule, pam: None })
-            }
-            Method::Pam { service } => {
-                let service = Service::read(service);
-                problems.extend(service.problems);
-                lines.extend(
-                    service.rules.into_iter().map(|pam| TokenLine { rule: rule.clone(), pam: Some(pam) }),
-                );
-            }
+            Method::OAuth { validator, .. } if validator.contains("pg_bearer") => lines.push(line(None)),
+            Method::Pam { service } => match Service::read(service).map(Rc::new) {
+                Ok(service) => {
+                    lines.extend(service.rules.iter().map(|rule| line(Some((service.clone(), rule.clone())))))
+                }
+                // Other services are none of this module's business.
+                Err(problem) => problems.extend(service.contains("bearer").then_some(problem)),
+            },
             _ => {}
         }
     }
@@ -43,9 +54,17 @@ pub(crate) fn read() -> (Vec<TokenLine>, Vec<Problem>) {
 }
 
 impl TokenLine {
+    pub(crate) fn rule(&self) -> &Rule {
+        &self.rules[self.index]
+    }
+
+    pub(crate) fn service(&self) -> Option<&Service> {
+        self.pam.as_ref().map(|(service, _)| &**service)
+    }
+
     pub(crate) fn line(&self) -> Result<Line<'_>, Problem> {
-        match (&self.pam, &self.rule.method) {
-            (Some(arguments), _) => arguments.as_ref().map(PamArguments::line).map_err(Problem::clone),
+        match (&self.pam, &self.rule().method) {
+            (Some((_, arguments)), _) => arguments.as_ref().map(PamArguments::line).map_err(Problem::clone),
             (None, Method::OAuth { issuer, scope, map, delegated, .. }) => {
                 let mapping =
                     if *delegated { Mapping::Delegated } else { Mapping::PostgreSql(map.as_deref()) };
@@ -55,64 +74,32 @@ impl TokenLine {
         }
     }
 
-    /// Whether the line is for this role and database, from whatever address. `None` is physical replication.
-    pub(crate) fn fits(&self, role: &str, database: Option<&str>) -> bool {
-        let fits_database = |pattern: &Pattern| match (database, pattern.keyword()) {
-            (None, keyword) => keyword == Some("replication"),
-            (Some(_), Some("all")) => true,
-            (Some(_), Some("replication")) => false,
-            (Some(database), Some("sameuser")) => database == role,
-            (Some(database), Some("samerole" | "samegroup")) => roles::is_member(role, database),
-            (Some(database), _) => names(pattern, database),
-        };
-        self.rule.databases.iter().any(fits_database)
-            && self.rule.roles.iter().any(|pattern| fits_role(pattern, role))
-    }
-}
-
-pub(crate) fn map_on_disk_allows(map: &str, identity: &str, role: &str) -> bool {
-    auth_files::mappings().0.iter().filter(|mapping| mapping.map == map).any(|mapping| {
-        let Some(regex) = mapping.identity.text.strip_prefix('/') else {
-            return mapping.identity.text == identity && fits_role(&mapping.role, role);
-        };
-        let Some(captured) = regex_match(regex, identity) else { return false };
-        let is_plain = !mapping.role.text.starts_with('/') && group(&mapping.role).is_none();
-        if is_plain && mapping.role.text.contains("\\1") {
-            captured.is_some_and(|captured| mapping.role.text.replacen("\\1", &captured, 1) == role)
-        } else {
-            fits_role(&mapping.role, role)
+    /// What refuses every login on this line, whatever pg_bearer decides. `parameter` gives a
+    /// parameter's value, in force or on disk.
+    pub(crate) fn faults(&self, parameter: &dyn Fn(&str) -> Option<String>) -> Vec<Problem> {
+        let rule = self.rule();
+        let mut faults = self.service().map(|service| service.faults.clone()).unwrap_or_default();
+        if let Method::OAuth { validator, .. } = &rule.method
+            && !library_exists(validator, parameter)
+        {
+            let hint = "Set oauth_validator_libraries to 'pg_bearer'.";
+            faults.push(Problem::new(&rule.place, format!("there is no library {}", quote(validator)), hint));
         }
-    })
-}
-
-fn fits_role(pattern: &Pattern, role: &str) -> bool {
-    match group(pattern) {
-        Some(group) => roles::is_member(role, group),
-        None => pattern.keyword() == Some("all") || names(pattern, role),
+        if rule.needs_certificate && parameter("ssl_ca_file").is_none_or(|file| file.is_empty()) {
+            let (message, hint) =
+                ("no client's certificate can be checked", "Set ssl_ca_file, or remove clientcert.");
+            faults.push(Problem::new(&rule.place, message, hint));
+        }
+        faults
     }
 }
 
-fn group(pattern: &Pattern) -> Option<&str> {
-    pattern.keyword()?.strip_prefix('+')
-}
-
-fn names(pattern: &Pattern, name: &str) -> bool {
-    match pattern.text.strip_prefix('/') {
-        Some(regex) => regex_match(regex, name).is_some(),
-        None => pattern.text == name,
-    }
-}
-
-/// Uses PostgreSQL's own regular expressions. On a match, gives the first group if there is one.
-fn regex_match(regex: &str, text: &str) -> Option<Option<String>> {
-    const QUERY: &str = "SELECT pg_catalog.regexp_match($1 COLLATE pg_catalog.\"C\", $2)";
-    let groups = |regex: &str| {
-        let found =
-            Spi::connect(|spi| spi.select(QUERY, None, &[text.into(), regex.into()])?.first().get_one());
-        found.ok().flatten().unwrap_or_default()
-    };
-    // An empty group after the pattern shows whether the pattern has groups of its own.
-    let (found, with_extra): (Vec<Option<String>>, Vec<Option<String>>) =
-        (groups(regex), groups(&format!("{regex}()")));
-    found.into_iter().next().map(|first| first.filter(|_| with_extra.len() > 1))
+/// Looks where `expand_dynamic_library_name` in `dfmgr.c` does.
+pub(crate) fn library_exists(name: &str, parameter: &dyn Fn(&str) -> Option<String>) -> bool {
+    let folders = parameter("dynamic_library_path").unwrap_or("$libdir".to_owned());
+    let file = Some(name.strip_prefix("$libdir/").unwrap_or(name)).filter(|file| !file.contains('/'));
+    let searched = folders.split(':').filter_map(|folder| Some(format!("{folder}/{}", file?)));
+    let mut paths =
+        searched.chain([name.to_owned()]).map(|path| path.replacen("$libdir", &guc::library_folder(), 1));
+    paths.any(|path| Path::new(&path).is_file() || Path::new(&format!("{path}.so")).is_file())
 }

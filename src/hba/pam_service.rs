@@ -1,18 +1,17 @@
 //! The PAM module's arguments, and finding them in a PAM service file.
 
 use std::ffi::OsStr;
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::path::Path;
 
 use pg_bearer_core::config::Problem;
-use pg_bearer_core::text::{self, quote, quote_path};
+use pg_bearer_core::text::{quote, quote_path};
 use pg_bearer_core::{Line, Mapping};
 
+use super::pam_stack::{self, PamRule, Stack};
 use crate::pg;
-
-const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// What PAM's own modules take. None changes anything here: an earlier module's password is always used.
 const USUAL_ARGUMENTS: [&str; 11] = [
@@ -67,69 +66,64 @@ impl PamArguments {
     }
 }
 
-/// What a service file says of this module. Files that it includes are not followed.
-#[derive(Default)]
+/// What a service does with a good token. Modules that are not known here are taken to agree.
 pub(crate) struct Service {
-    /// One for each `auth` rule.
+    /// One for each of this module's `auth` rules.
     pub(crate) rules: Vec<Result<PamArguments, Problem>>,
-    /// Faults that stop PAM before or after the module runs.
-    pub(crate) problems: Vec<Problem>,
+    /// What stops PAM before or after the module runs.
+    pub(crate) faults: Vec<Problem>,
+    /// Set if the module is a copy of the library, which serves logins and nothing after them.
+    pub(crate) copy: Option<Problem>,
+    /// Set if `pam_unix` must know the role as a user of the machine.
+    pub(crate) needs_system_user: Option<Problem>,
 }
 
 impl Service {
-    pub(crate) fn read(name: &str) -> Self {
-        let path = path_of(name);
-        let subject = format!("PAM service file {}", quote_path(&path));
-        let mut service = Self::default();
-        let text = match text::read(&path, MAX_FILE_BYTES) {
-            Ok(text) => text,
-            Err(error) => {
-                // Other services are none of this module's business.
-                service
-                    .problems
-                    .extend(name.contains("bearer").then(|| Problem::unreadable(subject, &error)));
-                return service;
+    pub(crate) fn read(name: &str) -> Result<Self, Problem> {
+        const ACCOUNT_HINT: &str = "Make \"account required\", with the same module, the only account rule.";
+        let (stack, subject) = (Stack::read(name)?, pam_stack::subject(&name.to_lowercase()));
+        let problem = |message: &str, hint| Problem::new(&subject, message, hint);
+        let mut service =
+            Self { rules: Vec::new(), faults: stack.faults.clone(), copy: None, needs_system_user: None };
+        for rule in stack.rules.iter().filter(|rule| rule.is("pg_bearer")) {
+            let module = quote_path(&rule.module);
+            let hint = "Give the full path of the pg_bearer.so in \"pg_config --pkglibdir\".";
+            if !rule.module_exists() {
+                service.faults.push(problem(&format!("module {module} does not exist"), hint));
             }
-        };
-        let mut problem =
-            |message: String, hint| service.problems.push(Problem::new(&subject, message, hint));
-        let mut has_account_rule = false;
-        for rule in text.replace("\\\n", " ").lines().map(words) {
-            has_account_rule |=
-                rule.first().is_some_and(|kind| kind.contains("account") || kind == "@include");
-            let [kind, _control, module, arguments @ ..] = &rule[..] else { continue };
-            if !Path::new(module).file_name().is_some_and(|name| name.to_string_lossy().contains("pg_bearer"))
-            {
-                continue;
-            }
-            if module.starts_with('/') && !Path::new(module).exists() {
-                problem(
-                    format!("module {} does not exist", quote(module)),
-                    "Give the full path of pg_bearer.so.",
+            if !pg::is_preloaded() && is_a_copy(&rule.module) {
+                let message = format!(
+                    "module {module} is a copy of the server's library, and one session cannot load both"
                 );
+                service.copy = Some(problem(&message, hint));
             }
-            if !pg::is_preloaded() && is_a_copy(Path::new(module)) {
-                problem(
-                    format!(
-                        "module {} is a copy of the server's library, and one session cannot load both",
-                        quote(module)
-                    ),
-                    "Give the path of the pg_bearer.so in \"pg_config --pkglibdir\".",
-                );
-            }
-            if kind.trim_start_matches('-').eq_ignore_ascii_case("auth") {
+            if rule.kind == "auth" {
                 let named = |problem| Problem { subject: subject.clone(), ..problem };
-                service.rules.push(PamArguments::parse(arguments).map_err(named));
+                service.rules.push(PamArguments::parse(&rule.arguments).map_err(named));
             }
         }
-        if !service.rules.is_empty() && !has_account_rule {
-            problem("it has no account rule".to_owned(), "Add \"account required\" with the same module.");
+
+        let answers =
+            |unix: bool| move |rule: &PamRule| !rule.is("pam_deny") && (unix || !rule.is("pam_unix"));
+        if !stack.passes("auth", answers(false)) {
+            let hint = "Make \"auth required\", with pg_bearer.so, the only auth rule.";
+            service.faults.push(problem("its auth rules refuse even a good token", hint));
         }
-        if !service.rules.is_empty() && fs::read(&path).is_ok_and(|raw| raw != text.as_bytes()) {
-            let message = "PAM cannot read its CRLF line ends, byte-order mark or UTF-16".to_owned();
-            problem(message, "Save it as plain UTF-8 with Unix line ends.");
+        // PAM takes the rules of a kind that a service lacks from the service "other".
+        let (accounts, cause) = match stack.has("account") {
+            true => (stack, "its account rules"),
+            false => (
+                Stack::read("other").unwrap_or_default(),
+                "it has no account rule, and those of service \"other\"",
+            ),
+        };
+        if !accounts.passes("account", answers(true)) {
+            service.faults.push(problem(&format!("{cause} refuse everyone"), ACCOUNT_HINT));
+        } else if !accounts.passes("account", answers(false)) {
+            let message = format!("{cause} refuse any role that is not also a user of this machine");
+            service.needs_system_user = Some(problem(&message, ACCOUNT_HINT));
         }
-        service
+        Ok(service)
     }
 }
 
@@ -137,29 +131,4 @@ fn is_a_copy(module: &Path) -> bool {
     let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
     let own = identity(Path::new(OsStr::from_bytes(pg::library::this_file().to_bytes())));
     identity(module).zip(own).is_some_and(|(module, own)| module != own)
-}
-
-fn path_of(service: &str) -> PathBuf {
-    // Under pam_wrapper, this is where PAM itself looks.
-    let folders = match env::var_os("PAM_WRAPPER_SERVICE_DIR") {
-        Some(folder) => vec![PathBuf::from(folder)],
-        None => vec!["/etc/pam.d".into(), "/usr/lib/pam.d".into()],
-    };
-    let paths: Vec<_> = folders.iter().map(|folder| folder.join(service.to_lowercase())).collect();
-    paths.iter().find(|path| path.exists()).unwrap_or(&paths[0]).clone()
-}
-
-/// Splits a rule as pam.conf(5) says: at spaces, except within square brackets, up to a `#`.
-fn words(line: &str) -> Vec<String> {
-    let (mut words, mut rest) = (Vec::new(), line.split('#').next().unwrap_or_default().trim());
-    while !rest.is_empty() {
-        let split = match rest.strip_prefix('[') {
-            Some(inside) => inside.split_once(']'),
-            None => rest.split_once(char::is_whitespace),
-        };
-        let (word, after) = split.unwrap_or((rest, ""));
-        words.push(word.to_owned());
-        rest = after.trim_start();
-    }
-    words
 }

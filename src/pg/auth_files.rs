@@ -7,6 +7,7 @@ use std::ptr;
 use pg_bearer_core::config::Problem;
 use pgrx::pg_sys;
 
+use super::machine::interfaces;
 use super::port::ip_address;
 use super::{c_string, copy_text, guarded, in_scratch_memory, sys};
 
@@ -14,21 +15,47 @@ use super::{c_string, copy_text, guarded, in_scratch_memory, sys};
 const QUIETLY: c_int = pg_sys::DEBUG3 as c_int;
 
 /// A line of `pg_hba.conf`.
-#[derive(Clone)]
 pub(crate) struct Rule {
     /// Its file and line number.
     pub(crate) place: String,
     pub(crate) databases: Vec<Pattern>,
     pub(crate) roles: Vec<Pattern>,
+    pub(crate) origin: Origin,
+    /// Those that it matches.
+    pub(crate) encryptions: &'static [Encryption],
     /// Whether it admits clients of other machines without TLS or GSSAPI encryption.
     pub(crate) allows_cleartext_network: bool,
+    pub(crate) needs_certificate: bool,
     pub(crate) method: Method,
 }
 
-#[derive(Clone)]
+impl Rule {
+    pub(crate) fn needs_tls(&self) -> bool {
+        self.encryptions == [Encryption::Tls]
+    }
+}
+
+/// Where a rule's clients are.
+pub(crate) enum Origin {
+    Socket,
+    /// Addresses, each with its mask.
+    Networks(Vec<(IpAddr, IpAddr)>),
+    /// A name, or after a dot the end of one.
+    HostName(String),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Encryption {
+    None,
+    Tls,
+    Gss,
+}
+
+#[derive(PartialEq)]
 pub(crate) enum Method {
     OAuth { validator: String, issuer: String, scope: String, map: Option<String>, delegated: bool },
     Pam { service: String },
+    Reject,
     Other,
 }
 
@@ -40,7 +67,7 @@ pub(crate) struct UserMapping {
 }
 
 /// A name, keyword or regular expression.
-#[derive(Clone)]
+#[derive(PartialEq)]
 pub(crate) struct Pattern {
     pub(crate) text: String,
     quoted: bool,
@@ -84,14 +111,26 @@ pub(crate) fn rules() -> (Vec<Rule>, Vec<Problem>) {
                 sys::uaPAM => {
                     Method::Pam { service: text(hba.pamservice).unwrap_or("postgresql".to_owned()) }
                 }
+                sys::uaReject => Method::Reject,
                 _ => Method::Other,
             };
-            let may_be_cleartext = [sys::ctHost, sys::ctHostNoSSL, sys::ctHostNoGSS].contains(&hba.conntype);
+            let encryptions: &[_] = match hba.conntype {
+                sys::ctLocal => &[Encryption::None],
+                sys::ctHostSSL => &[Encryption::Tls],
+                sys::ctHostGSS => &[Encryption::Gss],
+                sys::ctHostNoSSL => &[Encryption::None, Encryption::Gss],
+                sys::ctHostNoGSS => &[Encryption::Tls, Encryption::None],
+                _ => &[Encryption::Tls, Encryption::None, Encryption::Gss],
+            };
+            let may_be_cleartext = hba.conntype != sys::ctLocal && encryptions.contains(&Encryption::None);
             Some(Rule {
                 place,
                 databases: patterns(hba.databases),
                 roles: patterns(hba.roles),
                 allows_cleartext_network: may_be_cleartext && !is_loopback(hba, text(hba.hostname)),
+                origin: origin(hba, text(hba.hostname)),
+                encryptions,
+                needs_certificate: hba.clientcert != sys::clientCertOff,
                 method,
             })
         })
@@ -110,6 +149,18 @@ pub(crate) fn mappings() -> (Vec<UserMapping>, Vec<Problem>) {
             })
         })
     }
+}
+
+fn origin(hba: &sys::HbaLine, hostname: Option<String>) -> Origin {
+    let whole = |address: IpAddr| if address.is_ipv4() { [255u8; 4].into() } else { [255u8; 16].into() };
+    Origin::Networks(match (hba.ip_cmp_method, hostname) {
+        _ if hba.conntype == sys::ctLocal => return Origin::Socket,
+        (sys::ipCmpMask, Some(name)) => return Origin::HostName(name),
+        (sys::ipCmpMask, None) => ip_address(&hba.addr).zip(ip_address(&hba.mask)).into_iter().collect(),
+        (sys::ipCmpSameHost, _) => interfaces().into_iter().map(|(own, _)| (own, whole(own))).collect(),
+        (sys::ipCmpSameNet, _) => interfaces(),
+        _ => [IpAddr::from([0u8; 4]), IpAddr::from([0u8; 16])].map(|zero| (zero, zero)).into(),
+    })
 }
 
 fn is_loopback(hba: &sys::HbaLine, hostname: Option<String>) -> bool {
@@ -156,7 +207,7 @@ unsafe fn parse_file<T>(
     path: *const c_char,
     parse: impl Fn(*mut sys::TokenizedAuthLine, String) -> Option<T>,
 ) -> (Vec<T>, Vec<Problem>) {
-    const HINT: &str = "Mend it; until then a reload leaves the file's old content in force.";
+    const HINT: &str = "Fix it. Until then a reload leaves the file's old content in force.";
     let (mut parsed, mut problems) = (Vec::new(), Vec::new());
     // SAFETY: the tokenized lines live until `free_auth_file`, and all else until the scratch memory goes.
     in_scratch_memory(|| unsafe {

@@ -1,6 +1,6 @@
-//! The `pg_bearer.*` parameters.
+//! The `pg_bearer.*` parameters, and a look at PostgreSQL's own.
 //!
-//! All are strings without check hooks. PostgreSQL would refuse to start on a value that it
+//! Ours are strings without check hooks. PostgreSQL would refuse to start on a value that it
 //! rejected, and a broken setting must only refuse logins.
 
 use std::ffi::{CStr, c_char, c_int};
@@ -8,11 +8,11 @@ use std::ptr;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pg_bearer_core::config::{Problem, Setting, Settings};
-use pg_bearer_core::text::quote;
+use pg_bearer_core::Time;
+use pg_bearer_core::config::{Setting, Settings};
 use pgrx::pg_sys::{self, GucContext, GucSource};
 
-use super::{copy_text, in_scratch_memory};
+use super::{c_string, copy_text, from_timestamp, in_scratch_memory};
 
 const PREFIX: &CStr = c"pg_bearer";
 
@@ -57,80 +57,87 @@ pub(crate) fn settings() -> Settings {
     settings
 }
 
-/// The values that a reload would bring, and what is wrong in the files.
-pub(crate) fn settings_on_disk() -> (Settings, Vec<Problem>) {
-    let (mut settings, mut problems) = (settings(), Vec::new());
-    // A value from the command line outranks the files, now and after a reload.
-    let follows_files = |setting: &Setting| {
-        // SAFETY: the parameter has been defined, so its record is found, and lives for good.
-        unsafe {
-            (*pg_sys::find_option(setting.guc_name().as_ptr(), false, false, pg_sys::PGERROR as c_int)).source
-                <= GucSource::PGC_S_FILE
+/// Any parameter's value in force, whoever asks.
+pub(crate) fn value(name: &str) -> Option<String> {
+    // SAFETY: the argument is a C string, and so is the result unless it is null.
+    unsafe { copy_text(pg_sys::GetConfigOption(c_string(name).as_ptr(), true, false)) }
+}
+
+pub(crate) fn is_on(value: &str) -> bool {
+    let mut on = false;
+    // SAFETY: the argument is a C string.
+    unsafe { pg_sys::parse_bool(c_string(value).as_ptr(), &mut on) && on }
+}
+
+pub(crate) fn is_from_command_line(name: &str) -> bool {
+    record(name).is_some_and(|record| record.reset_source == GucSource::PGC_S_ARGV)
+}
+
+/// When this process, or the postmaster before it, last applied the parameter files.
+pub(crate) fn loaded_at() -> Time {
+    // SAFETY: a plain read of a global that only the main thread writes.
+    from_timestamp(unsafe { pg_sys::PgReloadTime })
+}
+
+/// Whether the postmaster has a certificate loaded. After a reload, a session can only suppose so.
+pub(crate) fn offers_tls() -> bool {
+    // SAFETY: plain reads of globals that only the main thread writes.
+    let may_be_loaded = unsafe { pg_sys::LoadedSSL || pg_sys::PgReloadTime > pg_sys::MyStartTimestamp };
+    may_be_loaded && value("ssl").is_some_and(|ssl| is_on(&ssl))
+}
+
+/// What `$libdir` stands for.
+pub(crate) fn library_folder() -> String {
+    // SAFETY: the array holds a C string from the postmaster's start on.
+    unsafe { copy_text((&raw const pg_sys::pkglib_path).cast()) }.unwrap_or_default()
+}
+
+/// Runs `work` with another `oauth_validator_libraries`, against which PostgreSQL parses `oauth` lines.
+pub(crate) fn with_validators<T>(libraries: &str, work: impl FnOnce() -> T) -> T {
+    struct Restore(*mut *mut c_char, *mut c_char);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: this puts the variable's own value back.
+            unsafe { *self.0 = self.1 };
         }
+    }
+    let libraries = c_string(libraries);
+    // SAFETY: the parameter is a built-in string. Parsing only reads it, and the borrowed value is
+    // taken out again before it is freed, also after an error.
+    let _restore = unsafe {
+        let record = pg_sys::find_option(
+            c"oauth_validator_libraries".as_ptr(),
+            false,
+            false,
+            pg_sys::PGERROR as c_int,
+        );
+        let variable = (*record.cast::<pg_sys::config_string>()).variable;
+        Restore(variable, variable.replace(libraries.as_ptr().cast_mut()))
     };
-    Setting::ALL
-        .iter()
-        .filter(|setting| follows_files(setting))
-        .for_each(|setting| settings.set(*setting, ""));
-    for item in in_scratch_memory(file_items) {
-        let name = item.name.to_ascii_lowercase();
-        match (item.error, name.strip_prefix("pg_bearer.").map(|name| (name, Setting::named(name)))) {
-            (Some(error), _) => problems.push(Problem::new(
-                item.place,
-                error,
-                "Mend it; until then a reload changes no parameter.",
-            )),
-            (None, Some((_, Some(setting)))) if follows_files(&setting) => settings.set(setting, &item.value),
-            (None, Some((wrong, None))) => {
-                let message = format!("there is no setting {}, which {} sets", quote(&name), item.place);
-                problems.push(Problem::new(&name, message, Setting::suggestion_for(wrong)));
-            }
-            _ => {}
-        }
-    }
-    (settings, problems)
+    work()
 }
 
-struct FileItem {
-    name: String,
-    value: String,
-    error: Option<String>,
-    place: String,
+/// A copy of the record of a parameter that is defined.
+pub(super) fn record(name: &str) -> Option<pg_sys::config_generic> {
+    // SAFETY: the argument is a C string, and the result is null or a record.
+    let record = unsafe { pg_sys::find_option(c_string(name).as_ptr(), false, true, 0).as_ref() };
+    record.copied().filter(|record| record.flags & pg_sys::GUC_CUSTOM_PLACEHOLDER as c_int == 0)
 }
 
-/// Every assignment and error in `postgresql.conf`, what it includes and `postgresql.auto.conf`, in order.
-fn file_items() -> Vec<FileItem> {
-    let (mut head, mut tail, mut items) = (ptr::null_mut(), ptr::null_mut(), Vec::new());
-    // SAFETY: the calls are those of `ProcessConfigFileInternal`. They build a list in the current
-    // memory context, whose members' strings are C strings or null.
-    unsafe {
-        for (file, required) in
-            [(pg_sys::ConfigFileName.cast_const(), true), (pg_sys::PG_AUTOCONF_FILENAME.as_ptr(), false)]
-        {
-            pg_sys::ParseConfigFile(
-                file,
-                required,
-                ptr::null(),
-                0,
-                0,
-                pg_sys::DEBUG3 as c_int,
-                &mut head,
-                &mut tail,
-            );
-        }
-        while let Some(item) = head.as_ref() {
-            items.push(FileItem {
-                name: copy_text(item.name).unwrap_or_default(),
-                value: copy_text(item.value).unwrap_or_default(),
-                error: copy_text(item.errmsg),
-                place: format!(
-                    "{} line {}",
-                    copy_text(item.filename).unwrap_or("postgresql.conf".into()),
-                    item.sourceline
-                ),
-            });
-            head = item.next;
-        }
-    }
-    items
+/// The parameters that no reload changes, each with whether its value came from a file.
+pub(super) fn fixed_at_start() -> Vec<(String, bool)> {
+    let mut count = 0;
+    // SAFETY: it returns an array of `count` records in the scratch memory.
+    in_scratch_memory(|| unsafe {
+        let records = pg_sys::get_guc_variables(&mut count);
+        (std::slice::from_raw_parts(records, count as usize).iter().map(|record| &**record))
+            .filter(|record| record.context == GucContext::PGC_POSTMASTER)
+            .filter_map(|record| {
+                Some((
+                    copy_text(record.name)?.to_ascii_lowercase(),
+                    record.reset_source == GucSource::PGC_S_FILE,
+                ))
+            })
+            .collect()
+    })
 }

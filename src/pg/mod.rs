@@ -2,11 +2,13 @@
 //! thread; pgrx checks that at each call into PostgreSQL.
 
 pub(crate) mod auth_files;
+pub(crate) mod conf_files;
 mod errors;
 pub(crate) mod guc;
 pub(crate) mod labels;
 pub(crate) mod library;
 pub(crate) mod log;
+pub(crate) mod machine;
 pub(crate) mod port;
 pub(crate) mod process;
 pub(crate) mod reload;

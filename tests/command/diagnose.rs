@@ -17,12 +17,21 @@ fn key() -> Key {
 #[test]
 fn check_reports_what_the_server_finds() {
     let cluster = trusting(&key()).start();
-    assert_eq!(cluster.pg_bearer("check --strict").run().line(), "No problems found.");
-    assert_eq!(cluster.pg_bearer("check --json").run().exits(0).json(), json!({"ok": true, "problems": []}));
+    assert_eq!(
+        cluster.pg_bearer("check --strict").run().exits(0).out,
+        "No problems found.\nNext: nothing. What is on disk is in force.\n"
+    );
+    assert_eq!(
+        cluster.pg_bearer("check --json").run().exits(0).json(),
+        json!({"ok": true, "problems": [], "next": "nothing", "pending": []})
+    );
 
     cluster.set("pg_bearer.audience", "unchecked");
     let warned = cluster.pg_bearer("check").run().exits(0).out;
-    assert!(warned.starts_with("warning  ") && warned.ends_with("\n0 errors, 1 warning.\n"), "{warned}");
+    assert!(
+        warned.starts_with("warning  ") && warned.contains("\n0 errors, 1 warning.\nNext: reload"),
+        "{warned}"
+    );
     cluster.pg_bearer("check --strict").run().exits(1);
 
     cluster.set("pg_bearer.keyz", "key.pem");
@@ -32,7 +41,7 @@ fn check_reports_what_the_server_finds() {
     let expected: Value = serde_json::from_str(&expected).unwrap();
     assert_eq!(
         cluster.pg_bearer("check --json").run().exits(1).json(),
-        json!({"ok": false, "problems": expected})
+        json!({"ok": false, "problems": expected, "next": "reload", "pending": [cluster.data().join("postgresql.conf")]})
     );
 
     cluster.pg_bearer("check -d template1").run().fails(2, "hint: Run CREATE EXTENSION pg_bearer");

@@ -35,10 +35,10 @@ fn the_last_value_in_the_configuration_files_counts() {
     let (cluster, _) = start();
     cluster.sql("ALTER SYSTEM SET pg_bearer.clock_skew = 'soon'");
     cluster.set("pg_bearer.clock_skew", "5s");
-    cluster.assert_finds("error", &["clock_skew", "soon"]);
+    cluster.assert_finds("error", &["clock_skew", "soon", "postgresql.auto.conf line 3"]);
     cluster.sql("ALTER SYSTEM SET pg_bearer.clock_skew = '5s'");
     cluster.set("pg_bearer.clock_skew", "soon");
-    cluster.assert_finds_nothing();
+    assert_omits(&cluster.findings().join("\n"), &["error|"]);
 }
 
 #[test]
@@ -220,9 +220,9 @@ fn faults_in_a_pam_service_are_errors() {
     cluster.assert_finds_nothing();
     cluster.pam_service(
         "tokens",
-        service(&format!("[{valid}] debug")).replacen("required", "[success=ok default=die]", 1),
+        service(&format!("[{valid}] verbose")).replacen("required", "[success=ok default=die]", 1),
     );
-    cluster.assert_finds("error", &["debug"]);
+    cluster.assert_finds("error", &["verbose"]);
     cluster.pam_service("tokens", service(&valid)).unset("pg_bearer.audience");
     cluster.assert_finds("error", &["audience"]);
 }

@@ -43,10 +43,10 @@ fn it_takes_the_first_token_line_that_fits() {
     let tenant = |name: &str| format!("{}/{name}", issuer());
     let cluster = Cluster::trusting(&key)
         .sql("CREATE ROLE staff; CREATE ROLE bob LOGIN IN ROLE staff; CREATE ROLE carol LOGIN")
-        .hba("host all all 127.0.0.1/32 scram-sha-256")
+        .hba("host all dave 127.0.0.1/32 scram-sha-256")
         .line(Line::new(tenant("first")).databases("template1").roles("alice"))
         .line(Line::new(tenant("second")).roles("alice,+staff"))
-        .hba("hostssl all alice 127.0.0.1/32 pam pamservice=third")
+        .hba("local all alice pam pamservice=third")
         .pam_service("third", Line::new(tenant("third")).pam_service())
         .start();
     let mut admin = cluster.admin("postgres");
@@ -59,7 +59,7 @@ fn it_takes_the_first_token_line_that_fits() {
 
     assert_eq!(last_step("first", "alice", "template1", ""), ACCEPTED);
     assert_eq!(last_step("second", "alice", "template1", ""), "issuer_mismatch");
-    assert_eq!(last_step("second", "alice", "template1", &tenant("second")), ACCEPTED);
+    assert_eq!(last_step("second", "alice", "template1", &tenant("second")), "line_missing");
     assert_eq!(last_step("second", "alice", "postgres", ""), ACCEPTED);
     assert_eq!(last_step("second", "bob", "postgres", ""), ACCEPTED);
     assert_eq!(last_step("third", "alice", "postgres", &tenant("third")), ACCEPTED);

@@ -1,5 +1,7 @@
 //! Checking the set-up, explaining a login, and the views.
 
 mod check_config;
+mod differential;
 mod explain_login;
+mod server_files;
 mod views;

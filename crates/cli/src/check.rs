@@ -1,6 +1,6 @@
 //! `pg_bearer check`: shows what `bearer.check_config()` finds.
 
-use pg_bearer_pq::Target;
+use pg_bearer_pq::{Connection, Target};
 use serde::Serialize;
 use serde_json::json;
 
@@ -27,38 +27,69 @@ pub(crate) struct Args {
 }
 
 #[derive(Serialize)]
-struct Problem {
+pub(crate) struct Problem {
     severity: String,
-    subject: String,
-    message: String,
-    hint: String,
+    pub(crate) subject: String,
+    pub(crate) message: String,
+    pub(crate) hint: String,
+}
+
+/// What the server says of its files.
+pub(crate) struct Report {
+    /// Errors first.
+    pub(crate) problems: Vec<Problem>,
+    /// `nothing`, `reload` or `restart`. The library of release 0.1.0 does not say.
+    next: Option<String>,
+    /// The files that await a reload, or the parameters that await a restart.
+    pending: Vec<String>,
+}
+
+pub(crate) fn ask(connection: &Connection) -> Result<Report> {
+    connection.execute("SET pg_bearer_check.next = on")?;
+    let sql = "SELECT severity, subject, message, hint FROM bearer.check_config()";
+    let mut report = Report { problems: Vec::new(), next: None, pending: Vec::new() };
+    for [severity, subject, message, hint] in extension::call(connection, "check_config", sql, &[])? {
+        match severity.as_str() {
+            "nothing" => report.next = Some(severity),
+            "reload" | "restart" => {
+                report.next = Some(severity);
+                report.pending.push(subject);
+            }
+            _ => report.problems.push(Problem { severity, subject, message, hint }),
+        }
+    }
+    report.problems.sort_by_key(Problem::is_warning);
+    Ok(report)
 }
 
 pub(crate) fn run(args: &Args, format: Format) -> Result {
-    let sql = "SELECT severity, subject, message, hint FROM bearer.check_config()";
-    let ask = || extension::call(&args.target.connect_or_prompt()?, "check_config", sql, &[]);
-    let mut problems: Vec<_> = terminal::with_libpq_filtered(ask)?
-        .into_iter()
-        .map(|[severity, subject, message, hint]| Problem { severity, subject, message, hint })
-        .collect();
-    problems.sort_by_key(Problem::is_warning);
+    let Report { problems, next, pending } =
+        terminal::with_libpq_filtered(|| ask(&args.target.connect_or_prompt()?))?;
     let warnings = problems.iter().filter(|problem| problem.is_warning()).count();
     let errors = problems.len() - warnings;
     let ok = errors == 0 && !(args.strict && warnings > 0);
 
-    match format {
-        Format::Json => terminal::print_json(&json!({"ok": ok, "problems": problems}))?,
-        Format::Text if problems.is_empty() => terminal::print(&format!("{GOOD}No problems found.{GOOD:#}"))?,
-        Format::Text => {
-            problems.iter().try_for_each(|problem| terminal::print(&problem.to_text()))?;
-            terminal::print(&format!("{}, {}.", count(errors, "error"), count(warnings, "warning")))?;
-        }
+    if format == Format::Json {
+        terminal::print_json(&json!({"ok": ok, "problems": problems, "next": next, "pending": pending}))?;
+    } else {
+        problems.iter().try_for_each(|problem| terminal::print(&problem.to_text()))?;
+        terminal::print(&match problems.is_empty() {
+            true => format!("{GOOD}No problems found.{GOOD:#}"),
+            false => format!("{}, {}.", count(errors, "error"), count(warnings, "warning")),
+        })?;
+        let advice = match next.as_deref() {
+            _ if errors > 0 => "fix the errors, and check again".to_owned(),
+            Some("nothing") => "nothing. What is on disk is in force".to_owned(),
+            Some(step) => format!("{step} the server, for {}", pending.join(", ")),
+            None => "reload the server, if anything has changed".to_owned(),
+        };
+        terminal::print(&format!("Next: {}.", column(&advice, "Next: ".len())))?;
     }
     Ok(if ok { Answer::Yes } else { Answer::No })
 }
 
 impl Problem {
-    fn is_warning(&self) -> bool {
+    pub(crate) fn is_warning(&self) -> bool {
         self.severity == "warning"
     }
 

@@ -1,7 +1,9 @@
 //! `pg_bearer explain`: shows the steps of `bearer.explain_login()`.
 
 use std::io::{self, IsTerminal};
+use std::net::IpAddr;
 
+use clap::builder::BoolishValueParser;
 use pg_bearer_core::Reason;
 use pg_bearer_pq::{Connection, Target};
 use serde::Serialize;
@@ -14,6 +16,7 @@ use crate::{extension, input};
 const EXAMPLES: &str = "\
 Examples:
   pg_bearer explain -d billing --role read_write < token.txt
+  pg_bearer explain --role alice --address 10.1.2.3 --tls on < token.txt
   echo \"$TOKEN\" | pg_bearer explain -d postgres --role alice --database billing --json
 
 Exit status:
@@ -37,6 +40,15 @@ pub(crate) struct Args {
     /// Use the pg_hba.conf line with this issuer [default: the first line that fits]
     #[arg(long, value_name = "URL")]
     issuer: Option<String>,
+    /// The client's IP address, or "local" for a Unix-domain socket [default: any]
+    #[arg(long, value_parser = address)]
+    address: Option<String>,
+    /// Whether the client uses TLS [default: either]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    tls: Option<bool>,
+    /// Keep a final line break and spaces, as a client that sends the whole file would
+    #[arg(long)]
+    verbatim: bool,
     /// Caught here, since the parser's own complaint would repeat the token.
     #[arg(hide = true)]
     misplaced: Vec<String>,
@@ -54,12 +66,17 @@ struct Step {
     reason: Option<String>,
 }
 
+fn address(text: &str) -> std::result::Result<String, &'static str> {
+    let is_valid = text == "local" || text.parse::<IpAddr>().is_ok();
+    is_valid.then(|| text.to_owned()).ok_or("expected an IP address without a mask, or \"local\"")
+}
+
 pub(crate) fn run(args: &Args, format: Format) -> Result {
     if !args.misplaced.is_empty() {
         return Err(Failure::new("cannot take a token as an argument, where other users can see it")
             .hint("Give the token on standard input, and the database with -d."));
     }
-    let steps = terminal::with_libpq_filtered(|| ask_server(args))?;
+    let (steps, was_trimmed) = terminal::with_libpq_filtered(|| ask_server(args))?;
     let last = steps.last().ok_or_else(|| extension::unexpected_reply("explain_login"))?;
     let reason = last.reason.as_deref();
     let (answer, verdict, style, headline) = match reason {
@@ -75,6 +92,10 @@ pub(crate) fn run(args: &Args, format: Format) -> Result {
         Format::Text => {
             let width = steps.iter().map(|step| step.step.chars().count()).max().unwrap_or_default();
             steps.iter().try_for_each(|step| terminal::print(&step.to_text(width)))?;
+            if was_trimmed && reason.is_none() {
+                let note = "The input has a line break or space around the token. A client that sends that too is refused.";
+                terminal::print(&format!("{CAUTION}note{CAUTION:#}  {}", column(note, "note  ".len())))?;
+            }
             let ending = reason.map_or(".".to_owned(), |code| format!(": {}", printable(code)));
             terminal::print(&format!("\n{style}{headline}{ending}{style:#}"))?;
         }
@@ -82,20 +103,30 @@ pub(crate) fn run(args: &Args, format: Format) -> Result {
     Ok(answer)
 }
 
-fn ask_server(args: &Args) -> Result<Vec<Step>> {
+/// The steps, and whether the token had to be trimmed.
+fn ask_server(args: &Args) -> Result<(Vec<Step>, bool)> {
     let connection = args.target.connect_or_prompt()?;
     keep_parameters_out_of_log(&connection)?;
-    let token = read_token()?;
+    let text = read_input()?;
+    let token = if args.verbatim { &text } else { token_in(&text)? };
     let database = match &args.database {
         Some(name) => name.clone(),
         None if args.replication => String::new(),
         None => connection.endpoint()?.database,
     };
 
-    let sql = "SELECT step, ok, detail FROM bearer.explain_login($1, $2, $3, $4)";
-    let parameters = [Some(token.as_str()), Some(&args.role), Some(&database), args.issuer.as_deref()];
-    let rows = extension::call(&connection, "explain_login", sql, &parameters)?;
-    Ok(rows.into_iter().map(Step::from_row).collect())
+    let mut parameters = vec![Some(token), Some(&args.role), Some(&database), args.issuer.as_deref()];
+    // Release 0.1.0's extension, and the grants made under it, know only the first.
+    let (function, more) = match (&args.address, args.tls) {
+        (None, None) => ("explain_login", ""),
+        (address, tls) => {
+            parameters.extend([address.as_deref(), tls.map(|tls| if tls { "on" } else { "off" })]);
+            ("explain_connection", ", $5, $6")
+        }
+    };
+    let sql = format!("SELECT step, ok, detail FROM bearer.{function}($1, $2, $3, $4{more})");
+    let rows = extension::call(&connection, function, &sql, &parameters)?;
+    Ok((rows.into_iter().map(Step::from_row).collect(), token != text))
 }
 
 /// A bound parameter can reach the log with its statement, with an error, or inside a plan.
@@ -123,19 +154,22 @@ fn keep_parameters_out_of_log(connection: &Connection) -> Result<()> {
     Ok(())
 }
 
-fn read_token() -> Result<String> {
-    let text = if io::stdin().is_terminal() {
-        rpassword::prompt_password("Token (not shown): ").or_could_not("read the token")?
+pub(crate) fn read_input() -> Result<String> {
+    if io::stdin().is_terminal() {
+        rpassword::prompt_password("Token (not shown): ").or_could_not("read the token")
     } else {
-        input::read(io::stdin(), MAX_INPUT_BYTES).or_could_not("read standard input")?
-    };
+        input::read(io::stdin(), MAX_INPUT_BYTES).or_could_not("read standard input")
+    }
+}
+
+pub(crate) fn token_in(text: &str) -> Result<&str> {
     match text.trim() {
         "" => Err(Failure::new("no token on standard input")),
         token if token.contains(char::is_whitespace) => {
             Err(Failure::new("standard input holds a space or line break, which no token does")
                 .hint("Give one token, on one line, without the word \"Bearer\"."))
         }
-        token => Ok(token.to_owned()),
+        token => Ok(token),
     }
 }
 

@@ -18,6 +18,9 @@ pub(crate) fn call<const N: usize>(
     let rows = connection.query(sql, parameters).map_err(|error| {
         let hint = match error.sqlstate.as_deref() {
             _ if error.hint.is_some() && error.sqlstate.as_deref() != Some(UNDEFINED_FUNCTION) => None,
+            Some(UNDEFINED_FUNCTION) if function == "explain_connection" => {
+                Some("Run ALTER EXTENSION pg_bearer UPDATE in this database.".to_owned())
+            }
             Some(INVALID_SCHEMA_NAME | UNDEFINED_FUNCTION) => Some(
                 "Run CREATE EXTENSION pg_bearer in this database, or name one that has it with -d."
                     .to_owned(),

@@ -1,5 +1,6 @@
 //! From settings to what logins run against, and what stays when a reload goes wrong.
 
+mod files;
 mod issuer;
 mod issuers_file;
 mod policy;

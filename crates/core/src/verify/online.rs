@@ -1,6 +1,7 @@
 //! Asking the provider about a token: the question in each dialect, and the use of the answer.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -8,10 +9,10 @@ use url::form_urlencoded;
 
 use super::{Source, Verified, Verifier, reply};
 use crate::claims::Claims;
-use crate::config::Dialect;
+use crate::config::{Dialect, Issuer};
 use crate::issued::TokenText;
 use crate::json::Json;
-use crate::{Refusal, Secret};
+use crate::{Outage, Refusal, Secret};
 
 /// An HTTP request, less its address. The token is never part of a URL.
 #[derive(Clone, Debug)]
@@ -51,7 +52,7 @@ impl<'a> Verifier<'a> {
                 .into_secret(),
             _ => Secret::new(token),
         };
-        let question = self.question(dialect, token.expose())?;
+        let question = self.issuer.question(token.expose(), self.login.address)?;
 
         let recalled = self.host.recall(&provider, &question);
         let is_fresh = recalled.is_none();
@@ -79,18 +80,35 @@ impl<'a> Verifier<'a> {
         };
         Ok(Verified { claims, rules: &policy.rules, source })
     }
+}
 
-    fn question(&self, dialect: Dialect, token: &str) -> Result<Question, Refusal> {
+impl Issuer {
+    /// Asks about a token that nobody holds, which shows whether the provider takes this server's questions.
+    pub fn try_asking(&self, send: impl FnOnce(Question) -> Result<Reply, Outage>) -> Result<(), Outage> {
+        // Loading has reported a broken secret.
+        let Ok(question) = self.question("pg_bearer-check", None) else { return Ok(()) };
+        let reply = send(question)?;
+        match reply::claims(self.policy.profile.dialect, &reply) {
+            // A provider may call such a token a bad request.
+            _ if reply.status == 400 && !String::from_utf8_lossy(&reply.body).contains("invalid_client") => {
+                Ok(())
+            }
+            Err(Refusal::ProviderUnavailable(outage)) => Err(outage),
+            _ => Ok(()),
+        }
+    }
+
+    fn question(&self, token: &str, client: Option<IpAddr>) -> Result<Question, Refusal> {
         const FORM: &str = "application/x-www-form-urlencoded";
-        let secret = self.issuer.client_secret.as_ref().map_err(Clone::clone)?.as_ref().map(Secret::expose);
+        let secret = self.client_secret.as_ref().map_err(Clone::clone)?.as_ref().map(Secret::expose);
         let form = |pairs: &[(&str, &str)]| {
             form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
         };
-        let forwarded = self.login.address.map(|address| address.to_canonical().to_string());
+        let forwarded = client.map(|address| address.to_canonical().to_string());
         let mut body_with_secret = None;
-        let (authorization, forwarded, body) = match dialect {
+        let (authorization, forwarded, body) = match self.policy.profile.dialect {
             Dialect::Introspection => {
-                let client = self.issuer.policy.client_id.as_deref().unwrap_or_default();
+                let client = self.policy.client_id.as_deref().unwrap_or_default();
                 let pairs = [("token", token), ("token_type_hint", "access_token"), ("client_id", client)];
                 // RFC 6749, section 2.3.1: both halves are form-encoded before they are joined.
                 let encode =

@@ -1,0 +1,121 @@
+//! The part of `bearer.check_config()` about PostgreSQL's own parameters.
+
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use pg_bearer_core::config::Problem;
+use pg_bearer_core::text::quote;
+
+use super::pending;
+use crate::hba;
+use crate::pg::conf_files::{Assignment, ConfFiles};
+use crate::pg::{self, guc};
+
+/// Why the server will offer no TLS after a reload.
+pub(super) fn tls_fault(files: &ConfFiles) -> Option<(String, &'static str)> {
+    if !files.value("ssl").is_some_and(|ssl| guc::is_on(&ssl)) {
+        return Some((
+            "ssl is off".to_owned(),
+            "Set ssl = on, and give the server a certificate and its key.",
+        ));
+    }
+    // A reload that cannot read new files keeps the old ones in force.
+    if guc::offers_tls() {
+        return None;
+    }
+    let certificate = files.value("ssl_cert_file").unwrap_or("server.crt".to_owned());
+    let key = files.value("ssl_key_file").unwrap_or("server.key".to_owned());
+    for file in [&certificate, &key] {
+        if let Err(error) = File::open(file) {
+            return Some((
+                format!("could not read {}: {error}", quote(file)),
+                "Check ssl_cert_file and ssl_key_file.",
+            ));
+        }
+    }
+    if is_exposed(Path::new(&key)) {
+        return Some((format!("other users can read the key {}", quote(&key)), "Run chmod 600 on it."));
+    }
+    let as_in_force =
+        |name| guc::value(name).is_some_and(|value| files.value(name).is_none_or(|new| new == value));
+    let was_tried = guc::value("ssl").is_some_and(|ssl| guc::is_on(&ssl))
+        && ["ssl_cert_file", "ssl_key_file", "ssl_ca_file"].into_iter().all(as_in_force)
+        && [certificate, key].iter().all(|file| !pending::has_changed(Path::new(file)));
+    was_tried.then(|| ("the last reload could not set up TLS".to_owned(), "The server log says why."))
+}
+
+/// The rule for the server's TLS key: only a file that root owns may be shared with a group.
+pub(super) fn is_exposed(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|file| file.mode() & if file.uid() == 0 { 0o027 } else { 0o077 } != 0)
+}
+
+/// Whether the next start will preload this library.
+pub(super) fn will_preload(files: &ConfFiles) -> bool {
+    preloads(files).iter().any(|library| library.contains("pg_bearer"))
+}
+
+fn preloads(files: &ConfFiles) -> Vec<String> {
+    let list = files.value("shared_preload_libraries").unwrap_or_default();
+    let names = list.split(',').map(|name| name.trim().trim_matches('"'));
+    names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
+}
+
+pub(super) fn missing_preloads(files: &ConfFiles) -> Vec<Problem> {
+    let missing =
+        preloads(files).into_iter().filter(|name| !hba::library_exists(name, &|name| files.value(name)));
+    let problem = |name: String| {
+        let message = format!("there is no library {}, so the server cannot start", quote(&name));
+        Problem::new("shared_preload_libraries", message, "Install it, or correct the list.")
+    };
+    missing.map(problem).collect()
+}
+
+pub(super) fn pending_preload(files: &ConfFiles) -> Option<Problem> {
+    let (message, hint) = match (pg::is_preloaded(), will_preload(files)) {
+        (false, true) => ("it lists pg_bearer, but did not when the server started", "Restart the server."),
+        (true, false) => (
+            "it no longer lists pg_bearer, so after a restart no token is issued and no session is ended",
+            "Put it back, unless that is meant.",
+        ),
+        _ => return None,
+    };
+    Some(Problem::new("shared_preload_libraries", message, hint))
+}
+
+/// Values that `ALTER SYSTEM` or the command line lays over what someone has written in a file.
+pub(super) fn overridden(files: &ConfFiles) -> Vec<Problem> {
+    let is_ours = |name: &str| {
+        name.starts_with("pg_bearer.")
+            || ["oauth_validator_libraries", "shared_preload_libraries", "ssl"].contains(&name)
+    };
+    let written =
+        |name: &str| files.assignments.iter().rfind(|item| item.name == name && !item.by_alter_system);
+    let reset =
+        |item: &Assignment| format!("Run ALTER SYSTEM RESET {}, or remove the other line.", item.name);
+    let mut problems = Vec::new();
+    for item in
+        files.assignments.iter().filter(|item| is_ours(&item.name)).filter_map(|item| written(&item.name))
+    {
+        let (winner, hint) = match files.deciding(&item.name) {
+            _ if files.value(&item.name).as_ref() == Some(&item.value) => continue,
+            Some(winner) => (winner.place.as_str(), reset(winner)),
+            None => ("the server's command line", "Change it there, or remove the line.".to_owned()),
+        };
+        problems.push(Problem::new(&item.name, format!("{winner} overrides {}", item.place), hint));
+    }
+    // A trial's key overrides no line, as a provider's keys are found without one.
+    if let Some(keys) =
+        files.deciding("pg_bearer.keys").filter(|keys| keys.by_alter_system && !keys.value.is_empty())
+        && let (None, Some(policy)) =
+            (written(&keys.name), written("pg_bearer.audience").or(written("pg_bearer.profile")))
+    {
+        let message = format!("{} sets it, so the settings at {} fetch no keys", keys.place, policy.place);
+        problems.push(Problem::new(
+            &keys.name,
+            message,
+            "Run ALTER SYSTEM RESET pg_bearer.keys, or move it to that file.",
+        ));
+    }
+    problems
+}
