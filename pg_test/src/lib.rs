@@ -40,7 +40,7 @@ pub use port::Port;
 pub use postgres::{Postgres, built, library, repository};
 pub use routes::{ACCEPTED, Explanation, Refusal, Route, Step, Table};
 pub use session::{Credential, Login, Rejection, Session};
-pub use tls::{Authority, Certificate};
+pub use tls::{Authority, Certificate, Draft};
 pub use token::{AUDIENCE, base64url, claims, issuer, now, patched, talos_claims};
 pub use wait::{PATIENCE, wait_until};
 pub use watch::Watch;

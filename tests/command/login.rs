@@ -136,7 +136,7 @@ fn a_denial_an_untrusted_provider_and_a_spoilt_file_are_reported() {
     alice.login("").sign_in(|code| alice.provider.deny(code)).fails(1, "access_denied");
     alice.login("").env_remove("PG_BEARER_CA_FILE").run().fails(2, "name its certificate with --ca-file");
     alice.home.write("other.crt", Authority::new().pem());
-    alice.login("--ca-file other.crt").run().fails(2, "invalid peer certificate");
+    alice.login("--ca-file other.crt").run().fails(2, "not from a trusted authority");
     alice.home.write("empty.crt", "");
     alice.login("--ca-file empty.crt").run().fails(2, "holds no certificate");
 

@@ -66,12 +66,12 @@ fn discovery_follows_both_standards_and_checks_the_issuer() {
 
     let without_device_flow = pg_test::patched(document(""), json!({"device_authorization_endpoint": null}));
     for (reply, message) in [
-        (Reply::json(&document("/other")), "the provider's issuer is"),
-        (Reply::json(&without_device_flow), "has no device_authorization_endpoint"),
-        (Reply::redirect(&server.url("/moved")), "answered 307"),
-        (Reply::text("<html>"), "could not read"),
-        (Reply::endless(), "larger than 1 MiB"),
-        (Reply::garbage(), "could not fetch"),
+        (Reply::json(&document("/other")), "is for issuer"),
+        (Reply::json(&without_device_flow), "has no authorization_endpoint"),
+        (Reply::redirect(&server.url("/moved")), "answered HTTP 307"),
+        (Reply::text("<html>"), "is not a discovery document"),
+        (Reply::endless(), "limit of 1 MiB"),
+        (Reply::garbage(), "invalid HTTP"),
     ] {
         server.on(DISCOVERY, reply);
         attempt("").fails(2, message);

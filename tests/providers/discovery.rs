@@ -1,8 +1,8 @@
 //! Finding an issuer's keys: which addresses are asked, how, and which answers count.
 
 use pg_test::oidc::{DISCOVERY, JWKS};
-use pg_test::scripted::{Issuer, Proxy, Reply, Server};
-use pg_test::{ACCEPTED, AUDIENCE, Authority, Cluster, Key, Line, claims, jwks, patched, preloaded_and_not};
+use pg_test::scripted::{Issuer, Reply, Server};
+use pg_test::{ACCEPTED, Authority, Cluster, Key, Line, jwks, patched, preloaded_and_not};
 use serde_json::json;
 
 const RFC_8414: &str = "/.well-known/oauth-authorization-server";
@@ -13,7 +13,6 @@ preloaded_and_not!(
     urls_in_settings_come_before_discovery,
     a_private_ca_needs_ca_file,
     plain_http_needs_allow_insecure_http,
-    an_issuer_behind_a_proxy_needs_proxy,
     a_token_never_chooses_an_address,
 );
 
@@ -156,32 +155,6 @@ fn plain_http_needs_allow_insecure_http(preloaded: bool) {
     cluster.refuses("alice", &secure.token(json!({"iss": plain.url("")})), "keys_unavailable");
 }
 
-fn an_issuer_behind_a_proxy_needs_proxy(preloaded: bool) {
-    let (ca, key) = (Authority::new(), Key::new("k1", "ES256"));
-    // Nothing listens at the issuer's address; only the proxy knows the way.
-    let (issuer, server) = (pg_test::issuer(), Server::https(&ca));
-    server.on(DISCOVERY, document(issuer, &format!("{issuer}{JWKS}")));
-    server.publish("", &[key.jwk()]);
-    let proxy = Proxy::to(&server);
-    let cluster = Cluster::builder()
-        .preloaded(preloaded)
-        .env("HTTPS_PROXY", &proxy.url())
-        .policy(&[("audience", AUDIENCE)])
-        .trusting(&ca.pem())
-        .line(Line::default())
-        .roles(&["alice"])
-        .start();
-    let token = key.sign(&claims(json!({})));
-    cluster.refuses("alice", &token, "keys_unavailable");
-    assert!(proxy.requests().is_empty(), "the environment must not choose a proxy");
-
-    cluster.set("pg_bearer.proxy", proxy.url()).reload();
-    cluster.admits("alice", &token);
-    let tunnels: Vec<_> =
-        proxy.requests().iter().map(|r| format!("{} https://{}", r.method, r.target)).collect();
-    assert_eq!(tunnels, [(); 2].map(|()| format!("CONNECT {issuer}")));
-}
-
 fn a_token_never_chooses_an_address(preloaded: bool) {
     let ca = Authority::new();
     let (issuer, other) = (Issuer::under(&ca), Issuer::under(&ca));
@@ -208,6 +181,8 @@ fn a_fetched_key_set_is_read_key_by_key() {
     let rows = [
         ("no-alg", json!({"alg": null, "use": null}), ACCEPTED),
         ("same-alg", json!({"x5t": "AAAA", "x5c": ["AAAA"]}), ACCEPTED),
+        ("no-operations", json!({"key_ops": [], "use": "", "alg": ""}), ACCEPTED),
+        ("signing-only", json!({"key_ops": ["sign"]}), "key_unknown"),
         ("other-alg", json!({"alg": "RS384"}), "key_mismatch"),
         ("for-encryption", json!({"use": "enc", "alg": "RSA-OAEP"}), "key_unknown"),
         ("broken", json!({"n": "?"}), "key_unknown"),
@@ -220,6 +195,65 @@ fn a_fetched_key_set_is_read_key_by_key() {
     for (kid, _, expected) in rows {
         table.row(kid, "alice", &rsa.with_kid(kid).sign(&issuer.claims(json!({}))), expected);
     }
+}
+
+#[test]
+fn a_null_member_is_an_absent_one() {
+    let issuer = Issuer::start();
+    let mut jwk = issuer.key.jwk();
+    for member in ["key_ops", "use", "alg", "d", "n", "x5c"] {
+        jwk[member] = json!(null);
+    }
+    issuer.server.on(JWKS, Reply::json(&json!({"keys": [jwk], "jwks": null})));
+    let document = json!({
+        "issuer": issuer.url, "jwks_uri": issuer.server.url(JWKS), "token_endpoint": null,
+        "introspection_endpoint": false, "introspection_endpoint_auth_methods_supported": "none",
+    });
+    issuer.server.on(DISCOVERY, Reply::json(&document));
+    issuer.cluster(true, &[]).start().admits("alice", &issuer.token(json!({})));
+}
+
+/// As `pkg/routes/openidmetadata.go` and go-restful do: one type for each path, matched exactly.
+#[test]
+fn kubernetes_serves_each_document_as_one_media_type() {
+    let issuer = Issuer::start();
+    let documents = [
+        (DISCOVERY, "application/json", json!({"issuer": issuer.url, "jwks_uri": issuer.server.url(JWKS)})),
+        (JWKS, "application/jwk-set+json", jwks([&issuer.key])),
+    ];
+    for (path, produced, body) in documents {
+        issuer.server.on_request(path, move |request| {
+            let mut accepted = request.header("accept").unwrap().split(',').map(str::trim);
+            match accepted.any(|kind| kind == produced) {
+                true => Reply::text(body.to_string()).header("Content-Type", produced),
+                false => Reply::text("406: Not Acceptable").status(406),
+            }
+        });
+    }
+    issuer.cluster(true, &[]).start().admits("alice", &issuer.token(json!({})));
+}
+
+#[test]
+fn rfc_8414s_address_is_tried_unless_the_host_is_failing() {
+    let issuer = Issuer::start();
+    let (server, cluster) = (&issuer.server, issuer.cluster(false, &[]).start());
+    for (path, reply, expected) in [
+        ("/page", Reply::text("<html>"), ACCEPTED),
+        ("/redirect", Reply::redirect(&server.url("/sign-in")), ACCEPTED),
+        ("/guarded", Reply::text("").status(401), ACCEPTED),
+        ("/busy", Reply::text("").status(429), "keys_unavailable"),
+        ("/foreign", document(&server.url("/another"), &server.url(JWKS)), "keys_unavailable"),
+    ] {
+        server.on(&format!("{path}{DISCOVERY}"), reply);
+        server.on(&format!("{RFC_8414}{path}"), document(&server.url(path), &server.url(JWKS)));
+        switch(&cluster, &server.url(path));
+        assert_eq!(
+            cluster.outcome("alice", &issuer.token(json!({"iss": server.url(path)}))),
+            expected,
+            "{path}"
+        );
+    }
+    assert_eq!(server.count("/sign-in"), 0);
 }
 
 #[test]

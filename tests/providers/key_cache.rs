@@ -111,6 +111,28 @@ fn another_process_takes_over_from_a_killed_fetcher(preloaded: bool) {
 }
 
 #[test]
+fn a_cache_file_of_the_first_release_is_found_and_read() {
+    let issuer = Issuer::start();
+    let (url, keys_url) = (&issuer.url, issuer.server.url(JWKS));
+    let cluster = issuer.cluster(false, &[]).start();
+    let ca_file = cluster.data().join("provider-ca.pem");
+    cluster.set("pg_bearer.ca_file", ca_file.to_str().unwrap()).reload();
+    let discovery = [DISCOVERY, "/.well-known/oauth-authorization-server"].map(|path| format!("{url}{path}"));
+    let parts = ["", "", "", ca_file.to_str().unwrap(), "https", &discovery[0], &discovery[1], url, url, url];
+    let framed = parts.map(|part| [&(part.len() as u64).to_le_bytes(), part.as_bytes()].concat());
+    let name: String =
+        openssl::sha::sha256(&framed.concat())[..16].iter().map(|byte| format!("{byte:02x}")).collect();
+    let now = pg_test::now() * 1000;
+    let state = json!({
+        "format": 1, "began_at": null, "unknown_key_at": null, "failure": {"at": now, "cause": "it was down"},
+        "document": {"url": keys_url, "body": jwks([&issuer.key]).to_string(), "fetched_at": now, "max_age": null},
+    });
+    cluster.write(format!("pg_bearer/cache/keys-{name}.json"), state.to_string());
+    cluster.admits("alice", &issuer.token(json!({})));
+    assert!(issuer.server.requests().is_empty());
+}
+
+#[test]
 fn a_provider_can_withdraw_every_key() {
     let issuer = Issuer::start();
     let cluster = issuer.cluster(false, &[("key_refresh", "1s")]).start();

@@ -2,9 +2,9 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use pg_test::oidc::{CLIENT_SECRET, DISCOVERY, INTROSPECTION, JWKS};
+use pg_test::oidc::{CLIENT_SECRET, DATABASE_CLIENT, DISCOVERY, INTROSPECTION, JWKS};
 use pg_test::scripted::{Issuer, Reply, Server};
-use pg_test::{ACCEPTED, AUDIENCE, Key, Line, Route, now, patched, preloaded_and_not};
+use pg_test::{ACCEPTED, AUDIENCE, Key, Line, Route, assert_mentions, now, patched, preloaded_and_not};
 use serde_json::{Value, json};
 
 preloaded_and_not!(
@@ -67,7 +67,7 @@ fn both_needs_the_token_and_the_answer_to_pass(preloaded: bool) {
         ("revoked", jwt("2"), json!({"active": false}), "token_inactive"),
         ("scope withdrawn", jwt("3"), json!({"active": true, "scope": "other"}), "scope_missing"),
         ("opaque", "opaque".into(), issuer.active(json!({"scope": "db"})), ACCEPTED),
-        ("opaque, and a bare yes", "bare".into(), active, "claim_missing"),
+        ("opaque, and a bare yes", "bare".into(), active, "audience_mismatch"),
     ];
     let full_yes = || issuer.active(json!({"scope": "db"}));
     let never_asked = [
@@ -112,12 +112,61 @@ fn the_question_is_encoded_as_the_rfcs_say(preloaded: bool) {
 }
 
 #[test]
+fn the_secret_goes_in_the_body_only_if_discovery_offers_no_basic() {
+    let issuer = Issuer::start();
+    issuer.server.introspect("", [("opaque", issuer.active(json!({"iss": null})))]);
+    let cluster = issuer.cluster(true, &[]).introspecting("online").start();
+    for (path, methods, in_body) in [
+        ("/post", json!(["private_key_jwt", "client_secret_post"]), true),
+        ("/either", json!(["client_secret_post", "client_secret_basic"]), false),
+        ("/neither", json!(["private_key_jwt"]), false),
+    ] {
+        let document = json!({
+            "issuer": issuer.server.url(path), "introspection_endpoint": issuer.server.url(INTROSPECTION),
+            "introspection_endpoint_auth_methods_supported": methods,
+        });
+        issuer.server.on(&format!("{path}{DISCOVERY}"), Reply::json(&document));
+        cluster.lines([Line::new(issuer.server.url(path))]).reload();
+        cluster.admits("alice", "opaque");
+        let request = issuer.server.requests().into_iter().rfind(|request| request.method == "POST").unwrap();
+        assert_eq!(request.header("authorization").is_none(), in_body, "{path}");
+        assert_eq!(request.field("client_secret").as_deref(), in_body.then_some(CLIENT_SECRET), "{path}");
+        assert_eq!(request.field("client_id").as_deref(), in_body.then_some(DATABASE_CLIENT), "{path}");
+    }
+}
+
+#[test]
+fn an_answer_needs_no_expiry_unless_a_setting_does() {
+    let issuer = Issuer::start();
+    let mut with_nulls = issuer.active(json!({}));
+    for member in ["exp", "nbf", "iat", "iss", "jti", "cnf"] {
+        with_nulls[member] = json!(null);
+    }
+    issuer.server.introspect("", [("absent", issuer.active(json!({"exp": null}))), ("null", with_nulls)]);
+    let cluster = issuer.cluster(true, &[("online_cache_ttl", "1h")]).introspecting("online").start();
+    for token in ["absent", "null"] {
+        cluster.admits("alice", token);
+    }
+    assert_eq!(issuer.server.count(INTROSPECTION), 6, "such an answer could outlive its token in the cache");
+
+    for (setting, value) in [("max_token_lifetime", "2h"), ("end_session_at_expiry", "on")] {
+        cluster.set(&format!("pg_bearer.{setting}"), value).reload();
+        for token in ["absent", "null"] {
+            assert_mentions(&cluster.refuses("alice", token, "claim_missing"), &[setting]);
+        }
+        cluster.unset(&format!("pg_bearer.{setting}"));
+    }
+    cluster.set("pg_bearer.validation", "both").reload();
+    cluster.refuses("alice", &issuer.token(json!({"exp": null})), "claim_missing");
+}
+
+#[test]
 fn an_answer_without_an_audience_needs_audience_unchecked() {
     let issuer = Issuer::start();
     issuer.server.introspect("", [("opaque", issuer.active(json!({"aud": null})))]);
     let cluster = issuer.cluster(true, &[]).introspecting("online").start();
     let entry = cluster.refuses("alice", "opaque", "audience_mismatch");
-    assert!(entry.split_once("HINT:").is_some_and(|(_, hint)| hint.contains("unchecked")), "{entry}");
+    assert!(entry.split_once("HINT:").is_some_and(|(_, hint)| hint.contains("add an audience")), "{entry}");
     cluster.set("pg_bearer.audience", "unchecked").reload();
     cluster.admits("alice", "opaque");
 }

@@ -87,8 +87,8 @@ fn known_keys_serve_until_they_are_too_stale(preloaded: bool) {
             cluster.admits(case.role, &case.token());
         }
         // Twelve checks, but one attempt by a login, and one every 10 s by the worker. An attempt
-        // may ask for discovery and for keys.
-        let allowed = 2 * (1 + start.elapsed().as_secs() as usize / 10);
+        // may ask for discovery at two addresses, and for keys.
+        let allowed = 3 * (1 + start.elapsed().as_secs() as usize / 10);
         assert!(case.issuer.server.requests().len() - before <= allowed, "{}", case.role);
     };
     at_once(&cases, keep_serving);

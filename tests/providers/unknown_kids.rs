@@ -1,18 +1,19 @@
-//! An unknown `kid` may mean a new key, so it causes a fetch; but anyone can send one.
+//! An unknown `kid` or a failed signature may mean a new key, so it causes a fetch; but anyone can send one.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use pg_test::oidc::JWKS;
 use pg_test::scripted::{Issuer, Reply};
-use pg_test::{Key, Route, jwks, preloaded_and_not, wait_until};
+use pg_test::{ACCEPTED, Key, Route, jwks, preloaded_and_not, wait_until};
 use serde_json::json;
 
 const PAUSE: Duration = Duration::from_secs(30);
 
 preloaded_and_not!(
     a_fetch_for_an_unknown_kid_does_not_delay_valid_logins,
-    a_failed_fetch_starts_the_pause_too
+    a_failed_fetch_starts_the_pause_too,
+    a_key_that_is_replaced_under_its_kid_works_at_first_use,
 );
 
 /// Side by side, because each mostly waits.
@@ -78,4 +79,21 @@ fn a_failed_fetch_starts_the_pause_too(preloaded: bool) {
     }
     assert_eq!(issuer.server.count(JWKS), 2);
     cluster.admits("alice", &issuer.key.sign(&claims));
+}
+
+fn a_key_that_is_replaced_under_its_kid_works_at_first_use(preloaded: bool) {
+    for algorithm in ["ES256", "EdDSA"] {
+        let issuer = Issuer::start();
+        let cluster = issuer.cluster(preloaded, &[]).start();
+        let (claims, new_key) = (issuer.claims(json!({})), Key::new("k1", algorithm));
+        cluster.admits("alice", &issuer.key.sign(&claims));
+
+        let start = Instant::now();
+        issuer.server.publish("", &[new_key.jwk()]);
+        cluster.admits("alice", &new_key.sign(&claims));
+        assert_ne!(cluster.outcome("alice", &issuer.key.sign(&claims)), ACCEPTED);
+        cluster.refuses("alice", &Key::new("k1", algorithm).sign(&claims), "signature_invalid");
+        let allowed = 2 + (start.elapsed().as_secs() / PAUSE.as_secs()) as usize;
+        assert!(issuer.server.count(JWKS) <= allowed, "forged tokens caused fetches");
+    }
 }

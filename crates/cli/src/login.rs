@@ -1,28 +1,36 @@
 //! `pg_bearer login`: gets a token from a provider, and keeps it renewed.
 
+mod browser;
 mod cache;
+mod device;
 mod exchange;
 mod http;
+mod loopback;
+mod options;
 mod pgpass;
 mod provider;
 
-use std::collections::BTreeSet;
-use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
+use pg_bearer_pq::Target;
+use pg_bearer_provider::Discovery;
 use serde_json::json;
 
 use self::cache::{Cache, Tokens};
+use self::http::Http;
+pub(crate) use self::options::Options;
 use self::provider::Provider;
 use crate::failure::{Answer, Failure, Result};
 use crate::input;
-use crate::terminal::{self, Format};
+use crate::terminal::{self, Format, printable};
 
 const EXAMPLES: &str = "\
 Examples:
   export PG_BEARER_ISSUER=https://id.example PG_BEARER_CLIENT_ID=psql
   export PG_BEARER_SCOPE='openid offline_access'
   PGPASSWORD=$(pg_bearer login) pg_dump -j4 -Fd -f billing.dump billing
+  pg_bearer login --browser --pgpass -h db.example -U alice
+  pg_bearer login --client-credentials --client-id reports --client-secret-file reports.secret
   pg_bearer login --exchange --pgpass -h db.example -U alice -d billing
   pg_bearer login --logout
 
@@ -32,27 +40,8 @@ Exit status:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
-    /// The provider's issuer, or the address of its discovery document
-    #[arg(long, value_name = "URL", env = "PG_BEARER_ISSUER")]
-    issuer: String,
-    /// The client registered with the provider
-    #[arg(long, value_name = "ID", env = "PG_BEARER_CLIENT_ID")]
-    client_id: String,
-    /// The client's secret, if the provider wants one
-    #[arg(long, value_name = "FILE", env = "PG_BEARER_CLIENT_SECRET_FILE")]
-    client_secret_file: Option<PathBuf>,
-    /// Scopes to ask for, separated by spaces. Most providers renew only with offline_access
-    #[arg(long, env = "PG_BEARER_SCOPE")]
-    scope: Vec<String>,
-    /// Audience to ask for
-    #[arg(long, env = "PG_BEARER_AUDIENCE")]
-    audience: Option<String>,
-    /// Trust these certificates for the provider, in place of the system's
-    #[arg(long, value_name = "FILE", env = "PG_BEARER_CA_FILE")]
-    ca_file: Option<PathBuf>,
-    /// Talk to a provider without TLS; for trials only
-    #[arg(long)]
-    allow_insecure_http: bool,
+    #[command(flatten)]
+    options: Options,
     /// Renew a token that has less than this left [default: 1min, or half its life if that is less]
     #[arg(long, value_name = "DURATION", value_parser = input::duration)]
     min_ttl: Option<Duration>,
@@ -60,74 +49,110 @@ pub(crate) struct Args {
     #[arg(long)]
     no_prompt: bool,
     /// Forget the kept tokens, and ask the provider to revoke them
-    #[arg(long, conflicts_with_all = ["exchange", "min_ttl"])]
+    #[arg(long, conflicts_with_all = ["exchange", "min_ttl", "pgpass"])]
     logout: bool,
+    /// Write the token to the password file (~/.pgpass or PGPASSFILE) rather than print it
+    #[arg(long)]
+    pgpass: bool,
     #[command(flatten)]
     exchange: exchange::Args,
+    #[command(flatten)]
+    target: Target,
 }
 
-impl Args {
-    fn scopes(&self) -> BTreeSet<&str> {
-        self.scope.iter().flat_map(|list| list.split_whitespace()).collect()
-    }
+/// The provider's discovery document. It needs only `issuer`, `ca_file` and `allow_insecure_http`.
+#[allow(dead_code, reason = "for pg_bearer setup")]
+pub(crate) fn discover(options: &Options) -> Result<Discovery> {
+    Ok(Discovery::of_issuer(&Http::new(options)?.0, &options.issuer)?)
+}
+
+/// Signs in anew and returns the access token. Nothing is kept.
+#[allow(dead_code, reason = "for pg_bearer setup")]
+pub(crate) fn access_token(options: &Options) -> Result<String> {
+    Ok(sign_in(options)?.access_token)
 }
 
 pub(crate) fn run(args: &Args, format: Format) -> Result {
-    args.exchange.validate()?;
-    let cache = Cache::open(&json!([args.issuer, args.client_id, args.scopes(), args.audience]).to_string())?;
+    let Target { dbname, host, port, username, .. } = &args.target;
+    let exchanges = args.exchange.exchange;
+    if !exchanges && !args.pgpass && [dbname, host, port, username].iter().any(|option| option.is_some()) {
+        return Err(Failure::new("-d, -h, -p and -U need --exchange or --pgpass"));
+    }
+    let cache = Cache::open(&args.options)?;
     if args.logout {
         return log_out(args, &cache, format);
     }
-    let tokens = current_tokens(args, &cache)?;
-    if args.exchange.exchange {
-        return terminal::with_libpq_filtered(|| exchange::run(&args.exchange, &tokens.access_token, format));
+    let endpoint = (args.pgpass && !exchanges).then(|| pgpass::endpoint(&args.target)).transpose()?;
+    let Tokens { access_token, expires_at, .. } = current_tokens(args, &cache)?;
+    if exchanges {
+        let exchange = || exchange::run(&args.exchange, &args.target, args.pgpass, &access_token, format);
+        return terminal::with_libpq_filtered(exchange);
     }
-    match format {
-        Format::Json => {
-            let expiry =
-                humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(tokens.expires_at));
-            terminal::print_json(&json!({"token": tokens.access_token, "expires_at": expiry.to_string()}))?;
+
+    let expiry = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(expires_at)).to_string();
+    let Some(endpoint) = endpoint else {
+        match format {
+            Format::Json => terminal::print_json(&json!({"token": access_token, "expires_at": expiry}))?,
+            Format::Text => terminal::print(&access_token)?,
         }
-        Format::Text => terminal::print(&tokens.access_token)?,
+        return Ok(Answer::Yes);
+    };
+    let file = pgpass::store(&endpoint, &access_token)?.display().to_string();
+    match format {
+        Format::Json => terminal::print_json(&json!({"token": null, "expires_at": expiry, "pgpass": file}))?,
+        Format::Text => terminal::prompt(&printable(&format!(
+            "Wrote the token for role \"{}\" at {}:{} to {file}. It lasts until {expiry}.",
+            endpoint.user, endpoint.host, endpoint.port
+        ))),
     }
     Ok(Answer::Yes)
 }
 
 fn current_tokens(args: &Args, cache: &Cache) -> Result<Tokens> {
+    let sign_in = || match args.no_prompt && !args.options.client_credentials {
+        true => Err(Failure::refusal("not signed in").hint("Run the same command once without --no-prompt.")),
+        false => sign_in(&args.options),
+    };
     // A provider that rotates refresh tokens ends the whole grant when one is used twice, so
     // concurrent runs take turns, and each looks at what the one before it left.
     let _turn = cache.lock(!args.no_prompt)?;
     let tokens = match cache.load() {
         Some(kept) if kept.is_fresh(args.min_ttl) => return Ok(kept),
-        Some(kept) => match renew(args, &kept) {
+        Some(kept) => match renew(&args.options, &kept) {
             Ok(Some(renewed)) => renewed,
             Ok(None) if args.no_prompt && kept.outlasts(args.min_ttl) => return Ok(kept),
-            Ok(None) => sign_in(args)?,
+            Ok(None) => sign_in()?,
             Err(failure) if kept.outlasts(args.min_ttl) => {
                 terminal::warn(&format!("using a token that expires soon: {}", failure.message));
                 return Ok(kept);
             }
             Err(failure) => return Err(failure),
         },
-        None => sign_in(args)?,
+        None => sign_in()?,
     };
     cache.store(&tokens)?;
     Ok(tokens)
 }
 
 /// `None` when only a new sign-in can help.
-fn renew(args: &Args, kept: &Tokens) -> Result<Option<Tokens>> {
+fn renew(options: &Options, kept: &Tokens) -> Result<Option<Tokens>> {
     match &kept.refresh_token {
-        Some(refresh_token) => Provider::discover(args)?.refresh(refresh_token),
+        _ if options.client_credentials => sign_in(options).map(Some),
+        Some(refresh_token) => Provider::discover(options)?.refresh(refresh_token),
         None => Ok(None),
     }
 }
 
-fn sign_in(args: &Args) -> Result<Tokens> {
-    if args.no_prompt {
-        return Err(Failure::refusal("not signed in").hint("Run the same command once without --no-prompt."));
+fn sign_in(options: &Options) -> Result<Tokens> {
+    let provider = Provider::discover(options)?;
+    let wants_browser = options.browser || options.redirect_uri.is_some();
+    if options.client_credentials {
+        provider.client_credentials()
+    } else if wants_browser || provider.discovery.device_authorization_endpoint.is_none() {
+        browser::sign_in(&provider)
+    } else {
+        device::sign_in(&provider)
     }
-    Provider::discover(args)?.device_flow()
 }
 
 fn log_out(args: &Args, cache: &Cache, format: Format) -> Result {
@@ -135,11 +160,11 @@ fn log_out(args: &Args, cache: &Cache, format: Format) -> Result {
     let kept = cache.load();
     cache.remove()?;
     let revoked = match &kept {
-        Some(tokens) => {
-            Provider::discover(args).and_then(|provider| provider.revoke(tokens)).map_err(|failure| {
+        Some(tokens) => Provider::discover(&args.options)
+            .and_then(|provider| provider.revoke(tokens))
+            .map_err(|failure| {
                 failure.hint("The tokens are gone from this machine, but the provider may still honour them.")
-            })?
-        }
+            })?,
         None => false,
     };
     match format {

@@ -10,8 +10,9 @@ use std::path::PathBuf;
 use pg_bearer_core::Time;
 use pg_bearer_core::verify::{Question, Reply};
 
+use crate::client::Client;
 use crate::schedule::is_within;
-use crate::{Client, now};
+use crate::state::now;
 
 /// With the size below, at most 16 MiB on disk.
 const SLOTS: u16 = 1024;

@@ -8,43 +8,14 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use pg_bearer_core::Outage;
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::text::quote;
-use pg_bearer_core::{Outage, Time};
-use serde::{Deserialize, Serialize};
 
-use crate::now;
 use crate::schedule::{self, Plan, Purpose};
+use crate::state::{Document, FORMAT, Failure, State, now};
 
-/// Users keep these files over upgrades, so later releases must read this version.
-const FORMAT: u32 = 1;
 const LOCK_POLL: Duration = Duration::from_millis(5);
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct State {
-    pub(crate) format: u32,
-    pub(crate) document: Option<Document>,
-    /// When a fetch began that has not ended; its process may be dead.
-    pub(crate) began_at: Option<Time>,
-    /// How the last fetch ended, if badly.
-    pub(crate) failure: Option<Failure>,
-    /// When a fetch last began because of an unknown key.
-    pub(crate) unknown_key_at: Option<Time>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Document {
-    pub(crate) url: String,
-    pub(crate) body: String,
-    pub(crate) fetched_at: Time,
-    pub(crate) max_age: Option<Duration>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Failure {
-    pub(crate) at: Time,
-    pub(crate) cause: String,
-}
 
 pub(crate) struct CacheFile<'a> {
     pub(crate) path: PathBuf,
@@ -71,9 +42,7 @@ impl CacheFile<'_> {
     ) -> Result<(Document, bool), Outage> {
         let cached = |state: State| match &state.failure {
             // The worker has no use for the document, but reports the failure.
-            Some(failure) if purpose == Purpose::Ahead => {
-                Err(Outage::new(failure.cause.clone(), "Check that this server can reach the provider."))
-            }
+            Some(failure) if purpose == Purpose::Ahead => Err(failure.outage()),
             _ => self.answer(state).map(|document| (document, false)),
         };
         let state = self.read();
@@ -103,13 +72,12 @@ impl CacheFile<'_> {
             // An attempt that is not on record would let every made-up key id cause a fetch.
             return Err(Outage::new(
                 format!("could not write to the key cache: {error}"),
-                "Check that this server can reach the provider.",
+                "Make the folder pg_bearer in the data directory writable, and check that the disk has room.",
             ));
         }
         let fetched = fetch();
         state.began_at = None;
-        state.failure =
-            fetched.as_ref().err().map(|Outage { cause, .. }| Failure { at: now(), cause: cause.clone() });
+        state.failure = fetched.as_ref().err().cloned().map(Failure::new);
         state.document = fetched.clone().ok().or(state.document);
         if write(&state).is_err() && fetched.is_ok() {
             // The old file may trust a key that the provider has withdrawn.
@@ -128,22 +96,18 @@ impl CacheFile<'_> {
 
     fn answer(&self, state: State) -> Result<Document, Outage> {
         let is_usable = schedule::usable(&state, self.provider, now()).is_some();
-        let cause = || {
-            state.failure.map_or_else(|| "another process is still waiting for it".to_owned(), |f| f.cause)
+        let old = match state.document {
+            Some(document) if is_usable => return Ok(document),
+            old => old,
         };
-        match state.document {
-            Some(document) if is_usable => Ok(document),
-            Some(old) => Err(Outage::new(
-                format!(
-                    "{}; the copy of {} from {} is past key_max_stale",
-                    cause(),
-                    quote(&old.url),
-                    old.fetched_at
-                ),
-                "Check that this server can reach the provider.",
-            )),
-            None => Err(Outage::new(cause(), "Check that this server can reach the provider.")),
+        let mut outage = state.failure.as_ref().map(Failure::outage).unwrap_or_else(|| {
+            let hint = "The provider is slow or hangs. bearer.check_config() tries it and shows the cause.";
+            Outage::new("another process is still waiting for it", hint)
+        });
+        if let Some(Document { url, fetched_at, .. }) = old {
+            outage.cause += &format!("; the copy of {} from {fetched_at} is past key_max_stale", quote(&url));
         }
+        Err(outage)
     }
 
     /// A file that is missing, cut short or of an unknown format is an empty cache.

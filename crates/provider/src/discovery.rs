@@ -1,79 +1,112 @@
 //! Discovery documents: OpenID Connect Discovery 1.0 and RFC 8414.
 
+use std::collections::BTreeSet;
+
 use pg_bearer_core::Outage;
-use pg_bearer_core::config::Provider;
+use pg_bearer_core::discovery::{bare_issuer, document_urls};
 use pg_bearer_core::text::{quote, quote_all};
-use serde::Deserialize;
+use serde_json::Value;
 
-use crate::cache::Document;
-use crate::http;
+use crate::fault::Caller;
+use crate::http::{Http, JSON, PLAIN_GET};
+use crate::state::Document;
 
-/// The members of a discovery document that matter to the server, or to psql.
-#[derive(Debug, Deserialize)]
+/// A discovery document. A member of the wrong type counts as absent.
+#[derive(Debug)]
 pub struct Discovery {
     pub issuer: String,
     pub token_endpoint: Option<String>,
     pub device_authorization_endpoint: Option<String>,
-    jwks_uri: Option<String>,
-    introspection_endpoint: Option<String>,
+    members: Value,
 }
 
 impl Discovery {
-    pub(crate) fn parse(document: &Document) -> Result<Self, Outage> {
-        // serde would also take an array for a struct.
-        let parsed =
-            serde_json::from_str(&document.body).ok().filter(|_| document.body.trim_start().starts_with('{'));
-        parsed.ok_or_else(|| {
-            Outage::new(
-                format!("the answer of {} is not a discovery document", quote(&document.url)),
-                "Check that this server can reach the provider.",
-            )
+    /// Fetches the document of an issuer as a person gives it: with or without a final slash, or as
+    /// the document's address. May block.
+    pub fn of_issuer(http: &Http, given: &str) -> Result<Self, Outage> {
+        http.url(given)?;
+        let issuer = bare_issuer(given).trim_end_matches('/').to_owned();
+        Self::parse(&fetch(http, &document_urls(given), &[format!("{issuer}/"), issuer])?, http.caller)
+    }
+
+    pub(crate) fn parse(document: &Document, caller: Caller) -> Result<Self, Outage> {
+        let members: Value = serde_json::from_str(&document.body).unwrap_or_default();
+        let text = |name: &str| members[name].as_str().map(str::to_owned);
+        let issuer = text("issuer").ok_or_else(|| {
+            let cause = format!("the answer of {} is not a discovery document", quote(&document.url));
+            Outage::new(cause, caller.check_address())
+        })?;
+        Ok(Self {
+            issuer,
+            token_endpoint: text("token_endpoint"),
+            device_authorization_endpoint: text("device_authorization_endpoint"),
+            members,
         })
     }
 
+    /// A member that is a string, such as `revocation_endpoint`.
+    pub fn text(&self, member: &str) -> Option<&str> {
+        self.members[member].as_str()
+    }
+
+    /// Whether an array, such as `scopes_supported`, holds `value`. `None` if there is no such array.
+    pub fn lists(&self, member: &str, value: &str) -> Option<bool> {
+        Some(self.members[member].as_array()?.iter().any(|element| element == value))
+    }
+
+    /// Whether `endpoint` takes a client's secret in the body, and not by HTTP Basic.
+    pub fn wants_secret_in_body(&self, endpoint: &str) -> bool {
+        let takes = |method| self.lists(&format!("{endpoint}_auth_methods_supported"), method) == Some(true);
+        takes("client_secret_post") && !takes("client_secret_basic")
+    }
+
     pub fn jwks_url(&self) -> Result<String, Outage> {
-        self.jwks_uri.clone().ok_or_else(|| lacks("jwks_uri", "jwks_url"))
+        self.required("jwks_uri", "Set jwks_url, or put the provider's keys on disk and set keys.")
     }
 
     pub fn online_url(&self) -> Result<String, Outage> {
-        self.introspection_endpoint.clone().ok_or_else(|| lacks("introspection_endpoint", "online_url"))
+        let hint = "Set online_url, or if the provider has no introspection, set validation to offline.";
+        self.required("introspection_endpoint", hint)
+    }
+
+    fn required(&self, member: &str, hint: &str) -> Result<String, Outage> {
+        let url = self.text(member).map(str::to_owned);
+        url.ok_or_else(|| Outage::new(format!("the discovery document has no \"{member}\""), hint))
     }
 }
 
-fn lacks(member: &str, setting: &str) -> Outage {
-    Outage::new(
-        format!("the discovery document has no \"{member}\", and {setting} is not set"),
-        "Check that this server can reach the provider.",
-    )
-}
-
-/// Takes the first address that has a document. One that is down does not lead on to the next, as
-/// both are on one host.
-pub(crate) fn fetch(provider: &Provider) -> Result<Document, Outage> {
-    let mut misses = Vec::new();
-    for url in &provider.discovery_urls {
-        let response = http::send(&provider.transport, url, &http::PLAIN_GET)?;
-        let is_absent = (400..500).contains(&response.reply.status);
-        match response.into_document(url) {
-            Err(Outage { cause: miss, .. }) if is_absent => misses.push(miss),
-            document => return document.and_then(|document| of_expected_issuer(document, provider)),
+/// Takes the first address that has a document. A host may answer for a path that it does not know
+/// with a redirect or a page. One that is down or busy does not lead on, as all addresses are its own.
+pub(crate) fn fetch(http: &Http, urls: &[String], issuers: &[String]) -> Result<Document, Outage> {
+    let (mut causes, mut hint) = (Vec::new(), None);
+    for url in urls {
+        let response = http.send(url, JSON, &PLAIN_GET)?;
+        let status = response.reply.status;
+        let parse = |document| Ok((Discovery::parse(&document, http.caller)?.issuer, document));
+        match http.document(url, response).and_then(parse) {
+            Ok((issuer, document)) if issuers.contains(&issuer) => return Ok(document),
+            Ok((issuer, _)) => return Err(other_issuer(url, &issuer, issuers, http.caller)),
+            Err(outage) if matches!(status, 407 | 408 | 429 | 500..) => return Err(outage),
+            Err(miss) => {
+                causes.push(miss.cause);
+                hint.get_or_insert(miss.hint);
+            }
         }
     }
-    Err(Outage::new(misses.join(", and "), "Check that this server can reach the provider."))
+    Err(Outage::new(
+        format!("no discovery document was found: {}", causes.join(", and ")),
+        hint.unwrap_or_default(),
+    ))
 }
 
 /// RFC 8414, section 3.3: a document that names another issuer must not be used.
-fn of_expected_issuer(document: Document, provider: &Provider) -> Result<Document, Outage> {
-    let issuer = Discovery::parse(&document)?.issuer;
-    if provider.document_issuers.contains(&issuer) {
-        return Ok(document);
-    }
-    let mut expected = provider.document_issuers.clone();
-    expected.sort();
-    expected.dedup();
-    let (url, issuer, expected) = (quote(&document.url), quote(&issuer), quote_all(expected));
-    Err(Outage::new(
-        format!("the discovery document at {url} is for issuer {issuer}, not {expected}"),
-        "Check that this server can reach the provider.",
-    ))
+fn other_issuer(url: &str, issuer: &str, expected: &[String], caller: Caller) -> Outage {
+    let expected = quote_all(BTreeSet::from_iter(expected));
+    Outage::new(
+        format!("the discovery document at {} is for issuer {}, not {expected}", quote(url), quote(issuer)),
+        caller.pick(
+            "If that is the right provider, write its issuer on the line exactly as the document does. To reach it at another address, set discovery_url.",
+            "If that is the right provider, give --issuer as the document does.",
+        ),
+    )
 }

@@ -1,137 +1,159 @@
-//! One HTTP request, within the limits that protect a backend from its provider.
+//! One HTTP request, within the limits that protect a backend or the command from its provider.
 
-use std::error::Error;
 use std::io::Read;
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use pg_bearer_core::Outage;
 use pg_bearer_core::config::Transport;
 use pg_bearer_core::text::{self, quote, quote_path};
 use pg_bearer_core::verify::{Question, Reply};
 use reqwest::blocking::Client;
 use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderMap, HeaderValue};
-use reqwest::{Certificate, Proxy, redirect};
+use reqwest::{Proxy, Url, redirect};
+use rustls::ClientConfig;
 
-use crate::cache::Document;
+use crate::fault::Caller;
+use crate::state::{Document, now};
+use crate::tls;
 
 /// Room for 1,000 RSA keys of 4096 bits.
 const MAX_BODY_BYTES: u64 = 1 << 20;
 /// Several times the size of a system's whole bundle.
 const MAX_CA_FILE_BYTES: u64 = 4 << 20;
 
+pub(crate) const JSON: &str = "application/json";
+/// Kubernetes serves keys only as the type of RFC 7517, section 8.5, and reads only one `Accept` line.
+pub(crate) const KEY_SET: &str = "application/json, application/jwk-set+json";
 pub(crate) const PLAIN_GET: Question = Question { headers: Vec::new(), body: None, body_with_secret: None };
+
+/// The way to a provider: https unless told otherwise, no redirects, bounded in time and size.
+pub struct Http {
+    transport: Transport,
+    tls: ClientConfig,
+    pub(crate) caller: Caller,
+}
 
 pub(crate) struct Response {
     pub(crate) reply: Reply,
     max_age: Option<Duration>,
 }
 
-impl Response {
-    pub(crate) fn into_document(self, url: &str) -> Result<Document, Outage> {
-        let status = self.reply.status;
-        if status != 200 {
-            let remark = if (300..400).contains(&status) { ", and redirects are not followed" } else { "" };
-            return Err(Outage::new(
-                format!("{} answered HTTP {status}{remark}", quote(url)),
-                "Check that this server can reach the provider.",
-            ));
-        }
-        let body = text::decode(&self.reply.body).map_err(|_| {
+impl Http {
+    /// The server's, which takes no proxy from the environment.
+    pub(crate) fn for_server(transport: &Transport) -> Result<Self, Outage> {
+        let read = |path: &Path| text::read(path, MAX_CA_FILE_BYTES).map_err(|error| error.to_string());
+        let ca_pem = transport.ca_file.as_deref().map(read).transpose();
+        Self::new(Caller::Server, transport, ca_pem)
+    }
+
+    /// The command's, which honours `HTTPS_PROXY` and `NO_PROXY`. It reads `ca_file` itself, as
+    /// that may be a pipe.
+    pub fn for_command(transport: &Transport, ca_pem: Option<String>) -> Result<Self, Outage> {
+        Self::new(Caller::Command, transport, Ok(ca_pem))
+    }
+
+    fn new(
+        caller: Caller,
+        transport: &Transport,
+        ca_pem: Result<Option<String>, String>,
+    ) -> Result<Self, Outage> {
+        let tls = ca_pem.and_then(|pem| Ok(tls::config(pem.as_deref())?)).map_err(|why| {
+            let (setting, path) = (caller.pick("ca_file", "--ca-file"), transport.ca_file.clone().unwrap_or_default());
             Outage::new(
-                format!("the answer of {} is not text", quote(url)),
-                "Check that this server can reach the provider.",
+                format!("could not read {setting} {}: {why}", quote_path(&path)),
+                "Name a readable file of PEM certificates. \"openssl x509 -inform DER\" converts a binary one.",
             )
         })?;
-        Ok(Document { url: url.to_owned(), body, fetched_at: crate::now(), max_age: self.max_age })
+        Ok(Self { transport: transport.clone(), tls, caller })
+    }
+
+    /// Parses an address that may be sent credentials, or shown to be visited.
+    pub fn url(&self, text: &str) -> Result<Url, Outage> {
+        let hint = self.caller.pick(
+            "Use https. For a trial, turn allow_insecure_http on.",
+            "Use https. For a trial on this machine, give --allow-insecure-http.",
+        );
+        self.transport.url(text).map_err(|cause| Outage::new(cause, hint))
+    }
+
+    /// The answer, whatever its status. May block.
+    pub fn ask(&self, url: &str, question: &Question) -> Result<Reply, Outage> {
+        Ok(self.send(url, JSON, question)?.reply)
+    }
+
+    /// The document in a response from `url`.
+    pub(crate) fn document(&self, url: &str, response: Response) -> Result<Document, Outage> {
+        let Response { reply, max_age } = response;
+        if reply.status != 200 {
+            return Err(self.caller.status(&quote(url), reply.status));
+        }
+        let body = text::decode(&reply.body).map_err(|_| self.unfit(url, "is not text"))?;
+        Ok(Document { url: url.to_owned(), body, fetched_at: now(), max_age })
+    }
+
+    pub(crate) fn send(&self, url: &str, accept: &str, question: &Question) -> Result<Response, Outage> {
+        let target = self.url(url)?;
+        let client = self.client().map_err(|error| self.caller.failure(url, &error))?;
+        let mut request = match &question.body {
+            Some(body) => client.post(target).body(body.expose().to_owned()),
+            None => client.get(target),
+        };
+        for (name, value) in &question.headers {
+            let value = sensitive(value.expose()).ok_or_else(|| {
+                Outage::new("the client's secret holds a control character", "Correct client_secret_file.")
+            })?;
+            request = request.header(*name, value);
+        }
+        // Set here, the limit covers the whole exchange; set on the client, only each read.
+        let request = request.header(ACCEPT, accept).timeout(self.transport.timeout);
+        let response = request.send().map_err(|error| {
+            // Dropping the client waits for a name lookup, which no time-out can interrupt.
+            let _ = thread::Builder::new().spawn(move || drop(client));
+            self.caller.failure(url, &error.without_url())
+        })?;
+
+        let status = response.status().as_u16();
+        let (max_age, no_store) = cache_control(response.headers());
+        let mut body = Vec::new();
+        response.take(MAX_BODY_BYTES + 1).read_to_end(&mut body).map_err(|e| self.caller.failure(url, &e))?;
+        if body.len() as u64 > MAX_BODY_BYTES {
+            return Err(self.unfit(url, "is larger than the limit of 1 MiB"));
+        }
+        Ok(Response { reply: Reply { status, body, no_store }, max_age })
+    }
+
+    fn unfit(&self, url: &str, fault: &str) -> Outage {
+        Outage::new(format!("the answer of {} {fault}", quote(url)), self.caller.check_address())
+    }
+
+    fn client(&self) -> reqwest::Result<Client> {
+        let mut builder = Client::builder()
+            .user_agent(concat!("pg_bearer/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .timeout(self.transport.timeout)
+            .tls_backend_preconfigured(self.tls.clone());
+        if self.caller == Caller::Server {
+            builder = builder.no_proxy();
+        }
+        if let Some(url) = &self.transport.proxy {
+            // reqwest's `basic_auth` would decode a `%41` in the password.
+            let secret = self.transport.proxy_secret.as_ref();
+            let basic =
+                secret.and_then(|secret| sensitive(&format!("Basic {}", STANDARD.encode(secret.expose()))));
+            builder = builder.proxy(basic.into_iter().fold(Proxy::all(url)?, Proxy::custom_http_auth));
+        }
+        builder.build()
     }
 }
 
-pub(crate) fn get(transport: &Transport, url: &str) -> Result<Document, Outage> {
-    send(transport, url, &PLAIN_GET)?.into_document(url)
-}
-
-pub(crate) fn send(transport: &Transport, url: &str, question: &Question) -> Result<Response, Outage> {
-    let target = transport.url(url).map_err(|cause| Outage::new(cause, "Give an https URL."))?;
-    let failed = |error: &dyn Error| {
-        Outage::new(
-            format!("the request to {} failed: {}", quote(url), causes(error)),
-            "Check that this server can reach the provider.",
-        )
-    };
-    let client = client(transport, target.scheme() == "https")?;
-    let mut request = match &question.body {
-        Some(body) => client.post(target).body(body.expose().to_owned()),
-        None => client.get(target),
-    };
-    for (name, value) in &question.headers {
-        let mut value = HeaderValue::from_str(value.expose()).map_err(|error| failed(&error))?;
-        value.set_sensitive(true);
-        request = request.header(*name, value);
-    }
-    // Set here, the limit covers the whole exchange; set on the client, only each read.
-    let request = request.header(ACCEPT, "application/json").timeout(transport.timeout);
-    let response = request.send().map_err(|error| {
-        // Dropping the client waits for a name lookup, which no time-out can interrupt.
-        let _ = thread::Builder::new().spawn(move || drop(client));
-        failed(&error.without_url())
-    })?;
-
-    let status = response.status().as_u16();
-    let (max_age, no_store) = cache_control(response.headers());
-    let mut body = Vec::new();
-    if response.take(MAX_BODY_BYTES + 1).read_to_end(&mut body).map_err(|error| failed(&error))? as u64
-        > MAX_BODY_BYTES
-    {
-        return Err(Outage::new(
-            format!("the answer of {} is larger than the limit of 1 MiB", quote(url)),
-            "Check that this server can reach the provider.",
-        ));
-    }
-    Ok(Response { reply: Reply { status, body, no_store }, max_age })
-}
-
-fn client(transport: &Transport, uses_tls: bool) -> Result<Client, Outage> {
-    // rustls deprecates ring only for lacking post-quantum key exchange. The alternative would put a
-    // second, much larger cryptographic library into every backend. An error means it is installed.
-    #[allow(deprecated)]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-
-    let failed = |error: reqwest::Error| {
-        Outage::new(
-            format!("could not set up the HTTP client: {}", causes(&error)),
-            "Check that this server can reach the provider.",
-        )
-    };
-    let mut builder = Client::builder()
-        .user_agent(concat!("pg_bearer/", env!("CARGO_PKG_VERSION")))
-        .redirect(redirect::Policy::none())
-        .timeout(transport.timeout)
-        .no_proxy();
-    if let Some(proxy) = &transport.proxy {
-        builder = builder.proxy(Proxy::all(proxy).map_err(failed)?);
-    }
-    match &transport.ca_file {
-        Some(path) => builder = builder.tls_certs_only(certificates(path)?),
-        // Loading the system's roots takes milliseconds.
-        None if !uses_tls && transport.proxy.is_none() => builder = builder.tls_certs_only([]),
-        None => {}
-    }
-    builder.build().map_err(failed)
-}
-
-fn certificates(path: &Path) -> Result<Vec<Certificate>, Outage> {
-    let unusable = |why: &str| {
-        Outage::new(
-            format!("could not read ca_file {}: {why}", quote_path(path)),
-            "Check that this server can reach the provider.",
-        )
-    };
-    let text = text::read(path, MAX_CA_FILE_BYTES).map_err(|error| unusable(&error.to_string()))?;
-    let certificates =
-        Certificate::from_pem_bundle(text::tidy_pem(&text).as_bytes()).ok().filter(|all| !all.is_empty());
-    certificates.ok_or_else(|| unusable("it holds no PEM certificate"))
+fn sensitive(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_str(text).ok()?;
+    value.set_sensitive(true);
+    Some(value)
 }
 
 /// How long the answer may be kept, and whether it may be kept at all (RFC 9111, section 5.2.2).
@@ -147,12 +169,4 @@ fn cache_control(headers: &HeaderMap) -> (Option<Duration>, bool) {
         directives.iter().filter_map(age).min().map(Duration::from_secs),
         directives.iter().any(|d| d == "no-store"),
     )
-}
-
-/// An error and those under it; the useful one, such as a certificate's fault, comes last.
-fn causes(error: &dyn Error) -> String {
-    let mut messages: Vec<_> =
-        std::iter::successors(Some(error), |error| (*error).source()).map(|e| e.to_string()).collect();
-    messages.dedup();
-    messages.join(": ").chars().filter(|c| !c.is_control()).take(500).collect()
 }

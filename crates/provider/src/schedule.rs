@@ -5,7 +5,7 @@ use std::time::Duration;
 use pg_bearer_core::Time;
 use pg_bearer_core::config::Provider;
 
-use crate::cache::{Document, State};
+use crate::state::{Document, State};
 
 /// `Cache-Control` may shorten `key_refresh` to this, or `no-cache` would mean a fetch per login.
 const MIN_MAX_AGE: Duration = Duration::from_secs(60);
@@ -24,7 +24,7 @@ const CLOCK_SLACK: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Purpose {
     Login,
-    /// A login whose key is not in the cached set.
+    /// A login whose token no cached key verifies.
     UnknownKey,
     /// The background worker.
     Ahead,
@@ -89,7 +89,7 @@ mod tests {
     use super::Plan::*;
     use super::Purpose::*;
     use super::*;
-    use crate::cache::Failure;
+    use crate::state::Failure;
 
     fn at(seconds: i64) -> Time {
         Time(seconds * 1000)
@@ -122,7 +122,7 @@ mod tests {
     }
 
     fn failed(state: State, seconds: i64) -> State {
-        State { failure: Some(Failure { at: at(seconds), cause: String::new() }), ..state }
+        State { failure: Some(Failure { at: at(seconds), cause: String::new(), hint: None }), ..state }
     }
 
     #[test]

@@ -22,13 +22,19 @@ pub struct Request {
 
 impl Request {
     /// None if the client leaves early or does not speak HTTP.
-    pub(super) fn read(stream: &mut impl Read) -> Option<Self> {
+    pub(super) fn read(stream: &mut (impl Read + Write)) -> Option<Self> {
         // Byte by byte, so that a proxy takes nothing from the tunnel that follows.
         let mut head = Vec::new();
         while !head.ends_with(b"\r\n\r\n") {
             let mut byte = [0];
             stream.read_exact(&mut byte).ok()?;
             head.extend(byte);
+            // A TLS handshake gets what real servers give it.
+            if head == [0x16] {
+                let _ = Reply::text("").status(400).write(stream);
+                let _ = io::copy(stream, &mut io::sink());
+                return None;
+            }
         }
         let mut headers = [httparse::EMPTY_HEADER; 32];
         let mut parsed = httparse::Request::new(&mut headers);

@@ -56,6 +56,11 @@ impl Server {
         Self::start(Some(certificate.acceptor()))
     }
 
+    /// Serves https in this way.
+    pub fn accepting(acceptor: SslAcceptor) -> Self {
+        Self::start(Some(acceptor))
+    }
+
     fn start(tls: Option<SslAcceptor>) -> Self {
         let server = Self { port: Port::reserve(), tls, script: Arc::default(), listener: Mutex::default() };
         server.recover();

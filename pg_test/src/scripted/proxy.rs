@@ -5,7 +5,10 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use super::{Listener, Request, Server, loopback};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::{Listener, Reply, Request, Server, loopback};
 use crate::Port;
 
 /// A running proxy; it stops when dropped.
@@ -18,13 +21,29 @@ pub struct Proxy {
 impl Proxy {
     /// Answers each `CONNECT` with a tunnel to `server`, whatever address it names.
     pub fn to(server: &Server) -> Self {
+        Self::start(server, None)
+    }
+
+    /// Likewise, but answers 407 unless it is given this `user:password`.
+    pub fn guarded(server: &Server, secret: &str) -> Self {
+        Self::start(server, Some(format!("Basic {}", STANDARD.encode(secret))))
+    }
+
+    fn start(server: &Server, wanted: Option<String>) -> Self {
         let (port, upstream) = (Port::reserve(), server.address());
         let requests = Arc::<Mutex<Vec<Request>>>::default();
         let record = Arc::clone(&requests);
         let listener = Listener::start(&port, move |mut client| {
             if let Some(request) = Request::read(&mut client) {
+                let is_allowed =
+                    wanted.is_none() || request.header("proxy-authorization") == wanted.as_deref();
                 record.lock().unwrap().push(request);
-                let _ = TcpStream::connect(upstream).and_then(|server| tunnel(&client, &server));
+                let _ = match is_allowed {
+                    true => TcpStream::connect(upstream).and_then(|server| tunnel(&client, &server)),
+                    false => {
+                        Reply::text("").status(407).header("Proxy-Authenticate", "Basic").write(&mut client)
+                    }
+                };
             }
         });
         Self { _listener: listener, port, requests }

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
+use super::options::Options;
 use crate::failure::{Context, Failure, Result};
 use crate::{private_file, terminal};
 
@@ -55,7 +57,13 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    pub(super) fn open(key: &str) -> Result<Self> {
+    pub(super) fn open(options: &Options) -> Result<Self> {
+        let mut key =
+            json!([options.issuer, options.client_id, options.scopes(), options.audience]).to_string();
+        // A service's token must never pass for a person's, nor hers for its.
+        if options.client_credentials {
+            key += "client_credentials";
+        }
         let folder = std::env::var_os("XDG_CACHE_HOME")
             .map(PathBuf::from)
             .filter(|path| path.is_absolute())

@@ -23,26 +23,16 @@ pub(super) struct Args {
     /// Its name in bearer.tokens
     #[arg(long, value_name = "NAME", default_value = "login", requires = "exchange")]
     token_name: String,
-    /// Write it to the password file (~/.pgpass or PGPASSFILE) rather than print it
-    #[arg(long, requires = "exchange")]
-    pgpass: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
-impl Args {
-    pub(super) fn validate(&self) -> Result<()> {
-        let Target { dbname, host, port, username, .. } = &self.target;
-        if !self.exchange && [dbname, host, port, username].iter().any(|option| option.is_some()) {
-            return Err(Failure::new("-d, -h, -p and -U need --exchange")
-                .hint("Without --exchange, login talks only to the provider."));
-        }
-        Ok(())
-    }
-}
-
-pub(super) fn run(args: &Args, access_token: &str, format: Format) -> Result {
-    let connection = args.target.connect_with_password(access_token).map_err(|error| {
+pub(super) fn run(
+    args: &Args,
+    target: &Target,
+    to_pgpass: bool,
+    access_token: &str,
+    format: Format,
+) -> Result {
+    let connection = target.connect_with_password(access_token).map_err(|error| {
         Failure::from(error)
             .hint("The role needs a pg_hba.conf line that takes the provider's token as a password.")
     })?;
@@ -58,7 +48,7 @@ pub(super) fn run(args: &Args, access_token: &str, format: Format) -> Result {
         .pop()
         .filter(|[_, token, _]| token.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_'))
         .ok_or_else(|| extension::unexpected_reply("issue_token"))?;
-    let file = args.pgpass.then(|| pgpass::store(&endpoint, &token)).transpose()?;
+    let file = to_pgpass.then(|| pgpass::store(&endpoint, &token)).transpose()?;
     connection.execute("COMMIT")?;
 
     let shown = file.is_none().then_some(&token);

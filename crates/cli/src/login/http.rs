@@ -1,71 +1,131 @@
-//! HTTP for the OAuth library: TLS unless told otherwise, no redirects, bounded in time and size.
+//! Lets the OAuth library use the server's HTTP client, and words what goes wrong between them.
 
-use std::io::{self, Read};
-use std::path::Path;
+use std::fmt::{self, Display};
 use std::time::Duration;
 
-use oauth2::{HttpRequest, HttpResponse, SyncHttpClient};
-use reqwest::blocking::Client;
-use url::Url;
+use oauth2::http::StatusCode;
+use oauth2::{
+    ErrorResponseType, HttpRequest, HttpResponse, RequestTokenError, StandardErrorResponse, SyncHttpClient,
+};
+use pg_bearer_core::config::Transport;
+use pg_bearer_core::verify::Question;
+use pg_bearer_core::{Outage, Secret};
+use serde_json::{Map, Value};
 
-use crate::failure::{Context, Failure, Result};
+use super::options::Options;
+use crate::failure::{Failure, Result};
 use crate::input;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(15);
-/// The same cap as the server's.
-const MAX_RESPONSE_BYTES: u64 = 1024 * 1024;
 
-pub(super) struct Http {
-    client: Client,
-    allow_insecure: bool,
-}
+pub(super) struct Http(pub(super) pg_bearer_provider::Http);
 
 impl Http {
-    pub(super) fn new(ca_file: Option<&Path>, allow_insecure: bool) -> Result<Self> {
-        // Fails only if a provider is installed already.
-        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but the core needs it anyway")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let mut builder = Client::builder()
-            .user_agent(concat!("pg_bearer/", env!("CARGO_PKG_VERSION")))
-            .redirect(reqwest::redirect::Policy::none());
-        if let Some(path) = ca_file {
-            let pem = input::read_pem(path)?;
-            let roots = reqwest::Certificate::from_pem_bundle(pem.as_bytes()).unwrap_or_default();
-            if roots.is_empty() {
-                return Err(Failure::new(format!("\"{}\" holds no certificate in PEM form", path.display())));
-            }
-            builder = builder.tls_certs_only(roots);
-        }
-        Ok(Self { client: builder.build().or_could_not("set up TLS")?, allow_insecure })
-    }
-
-    /// Parses an address that may be sent credentials, or shown to be visited.
-    pub(super) fn url(&self, what: &str, text: &str) -> Result<Url> {
-        match Url::parse(text) {
-            Ok(url) if url.scheme() == "https" || (url.scheme() == "http" && self.allow_insecure) => Ok(url),
-            Ok(url) if url.scheme() == "http" => {
-                Err(Failure::new(format!("{what} \"{text}\" does not use TLS"))
-                    .hint("Use https. For a trial on this machine, give --allow-insecure-http."))
-            }
-            _ => Err(Failure::new(format!("{what} \"{text}\" is not an https URL"))),
-        }
+    pub(super) fn new(options: &Options) -> Result<Self> {
+        let transport = Transport {
+            ca_file: options.ca_file.clone(),
+            proxy: None,
+            proxy_secret: None,
+            timeout: TIMEOUT,
+            allow_insecure_http: options.allow_insecure_http,
+        };
+        let ca_pem = options.ca_file.as_deref().map(input::read_file).transpose()?;
+        Ok(Self(pg_bearer_provider::Http::for_command(&transport, ca_pem)?))
     }
 }
 
 impl SyncHttpClient for Http {
-    type Error = io::Error;
+    type Error = Unheard;
 
-    fn call(&self, request: HttpRequest) -> io::Result<HttpResponse> {
-        let mut request = reqwest::blocking::Request::try_from(request).map_err(io::Error::other)?;
-        // On the request, the limit covers the whole body too.
-        *request.timeout_mut() = Some(TIMEOUT);
-        let reply = self.client.execute(request).map_err(io::Error::other)?;
-        let mut response = HttpResponse::default();
-        *response.status_mut() = reply.status();
-        *response.headers_mut() = reply.headers().clone();
-        if reply.take(MAX_RESPONSE_BYTES + 1).read_to_end(response.body_mut())? as u64 > MAX_RESPONSE_BYTES {
-            return Err(io::Error::other("the reply is larger than 1 MiB"));
-        }
+    /// Each of the library's requests posts a form.
+    fn call(&self, request: HttpRequest) -> std::result::Result<HttpResponse, Unheard> {
+        let text = |bytes: &[u8]| Secret::new(String::from_utf8_lossy(bytes));
+        let header = |name| Some((name, text(request.headers().get(name)?.as_bytes())));
+        let question = Question {
+            headers: ["authorization", "content-type"].into_iter().filter_map(header).collect(),
+            body: Some(text(request.body())),
+            body_with_secret: None,
+        };
+        let reply = self.0.ask(&request.uri().to_string(), &question).map_err(Unheard)?;
+        let mut response = HttpResponse::new(with_numbers(&reply.body).unwrap_or(reply.body));
+        *response.status_mut() = StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY);
         Ok(response)
+    }
+}
+
+/// Entra ID's v1 endpoints write numbers as strings.
+fn with_numbers(body: &[u8]) -> Option<Vec<u8>> {
+    let mut members: Map<String, Value> = serde_json::from_slice(body).ok()?;
+    for name in ["expires_in", "interval"] {
+        if let Some(seconds) = members.get(name).and_then(|value| value.as_str()?.parse::<u64>().ok()) {
+            members[name] = seconds.into();
+        }
+    }
+    serde_json::to_vec(&members).ok()
+}
+
+/// An outage, as the error type that the library wants.
+#[derive(Debug)]
+pub(super) struct Unheard(Outage);
+
+impl Display for Unheard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.cause)
+    }
+}
+
+impl std::error::Error for Unheard {}
+
+impl From<Outage> for Failure {
+    fn from(outage: Outage) -> Self {
+        Self::new(outage.cause).hint(outage.hint)
+    }
+}
+
+pub(super) type RequestError<Code> = RequestTokenError<Unheard, StandardErrorResponse<Code>>;
+
+/// The `error` that the provider answered with, if it did.
+pub(super) fn code_of<Code: ErrorResponseType + Display + AsRef<str> + 'static>(
+    error: &RequestError<Code>,
+) -> Option<&str> {
+    match error {
+        RequestTokenError::ServerResponse(response) => Some(response.error().as_ref()),
+        _ => None,
+    }
+}
+
+pub(super) fn failure<Code: ErrorResponseType + Display + AsRef<str> + 'static>(
+    action: &str,
+    error: &RequestError<Code>,
+) -> Failure {
+    let because = |cause: &str| Failure::new(format!("could not {action}: {cause}"));
+    match error {
+        RequestTokenError::ServerResponse(response) => rejection(action, response.error().as_ref(), response),
+        RequestTokenError::Request(Unheard(outage)) => because(&outage.cause).hint(&outage.hint),
+        // The parser's own message may quote a token.
+        RequestTokenError::Parse(error, _) => {
+            because(&format!("the provider's reply is not OAuth's JSON (at \"{}\")", error.path()))
+        }
+        RequestTokenError::Other(text) => because(text),
+    }
+}
+
+/// An OAuth error, by its code. `answer` is the code with the provider's description.
+pub(super) fn rejection(action: &str, code: &str, answer: impl Display) -> Failure {
+    let message = format!("could not {action}: the provider answered {answer}");
+    match code {
+        // The last two are Entra ID's.
+        "access_denied" | "authorization_declined" | "consent_required" => Failure::refusal(message),
+        "expired_token" | "code_expired" => {
+            Failure::refusal("the code expired before the sign-in was approved")
+        }
+        "invalid_client" => Failure::new(message).hint("Check --client-id and --client-secret-file."),
+        "invalid_scope" => {
+            Failure::new(message).hint("Check --scope. Google and Cognito know no offline_access.")
+        }
+        "unauthorized_client" | "unsupported_grant_type" | "unsupported_response_type" => {
+            Failure::new(message).hint("Allow this flow for the client, at the provider.")
+        }
+        _ => Failure::new(message),
     }
 }

@@ -1,16 +1,51 @@
 //! Puts a password into libpq's password file, and leaves its other lines as they are.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::PathBuf;
 
-use pg_bearer_pq::Endpoint;
+use libpq::connection::Info;
+use pg_bearer_pq::{Endpoint, Target};
 
 use crate::failure::{Context, Failure, Result};
 use crate::private_file;
 
 /// libpq looks up its default socket directory, one of these by build, as `localhost`.
 const DEFAULT_SOCKET_FOLDERS: [&str; 3] = ["/tmp", "/run/postgresql", "/var/run/postgresql"];
+
+/// Where libpq would connect. The server is not tried, as a tool may reach it through a tunnel of its own.
+/// The database is empty if none is named.
+pub(super) fn endpoint(target: &Target) -> Result<Endpoint> {
+    let values = |options: Vec<Info>| options.into_iter().map(|option| (option.keyword, option.val));
+    let is_connection_string =
+        |text: &&str| text.contains('=') || text.starts_with("postgres") && text.contains("://");
+    let string = target.dbname.as_deref().filter(is_connection_string);
+    let dbname = target.dbname.clone().filter(|_| string.is_none());
+    let given =
+        [("host", &target.host), ("port", &target.port), ("user", &target.username), ("dbname", &dbname)];
+    // As in psql, a connection string wins over -h, -p and -U, and those over the environment.
+    let mut options: HashMap<String, String> =
+        values(Info::defaults().or_could_not("read libpq's defaults")?)
+            .chain(given.map(|(keyword, value)| (keyword.to_owned(), value.clone())))
+            .chain(values(Info::from(string.unwrap_or_default()).or_could_not("read -d")?))
+            .filter_map(|(keyword, value)| Some((keyword, value.filter(|value| !value.is_empty())?)))
+            .collect();
+    let service = options.remove("service").filter(|name| std::env::var("PGSERVICE").as_ref() != Ok(name));
+    let mut take = |keyword| options.remove(keyword);
+    let endpoint = Endpoint {
+        host: take("host").or_else(|| take("hostaddr")).unwrap_or_else(|| "localhost".to_owned()),
+        port: take("port").unwrap_or_default(),
+        database: take("dbname").unwrap_or_default(),
+        user: take("user").ok_or_else(|| Failure::new("--pgpass needs a role").hint("Give -U."))?,
+        passfile: take("passfile"),
+    };
+    if service.is_some() || endpoint.host.contains(',') {
+        return Err(Failure::new("--pgpass cannot take a list of hosts, or a service in -d")
+            .hint("Run it once for each host. Name a service in PGSERVICE."));
+    }
+    Ok(endpoint)
+}
 
 /// Returns the file's path.
 pub(super) fn store(endpoint: &Endpoint, password: &str) -> Result<PathBuf> {
@@ -27,7 +62,9 @@ pub(super) fn store(endpoint: &Endpoint, password: &str) -> Result<PathBuf> {
 
     let mut hosts = vec![endpoint.host.as_str()];
     hosts.extend(DEFAULT_SOCKET_FOLDERS.contains(&hosts[0]).then_some("localhost"));
-    let key = |host: &str| [host, &endpoint.port, &endpoint.database, &endpoint.user].map(field).concat();
+    let database = if endpoint.database.is_empty() { "*:".to_owned() } else { field(&endpoint.database) };
+    let key =
+        |host: &str| [field(host), field(&endpoint.port), database.clone(), field(&endpoint.user)].concat();
     let keys: Vec<_> = hosts.into_iter().map(key).collect();
     if keys[0].contains(['\r', '\n']) {
         return Err(unfit("a name holds a line break"));
@@ -46,7 +83,8 @@ pub(super) fn store(endpoint: &Endpoint, password: &str) -> Result<PathBuf> {
     }
 
     // The first line that matches wins, so the new one goes first.
-    let mut new = keys.iter().map(|key| format!("{key}{password}\n")).collect::<String>().into_bytes();
+    let mut new =
+        keys.iter().map(|key| format!("{key}{}\n", escaped(password))).collect::<String>().into_bytes();
     let lines =
         old.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&old).split_inclusive(|&byte| byte == b'\n');
     new.extend(lines.filter(|line| !keys.iter().any(|key| line.starts_with(key.as_bytes()))).flatten());
@@ -56,5 +94,9 @@ pub(super) fn store(endpoint: &Endpoint, password: &str) -> Result<PathBuf> {
 
 /// A field and its colon. A lone `*` would match every name.
 fn field(text: &str) -> String {
-    format!("{}:", text.replace('\\', r"\\").replace(':', r"\:").replace('*', r"\*"))
+    format!("{}:", escaped(text).replace('*', r"\*"))
+}
+
+fn escaped(text: &str) -> String {
+    text.replace('\\', r"\\").replace(':', r"\:")
 }

@@ -55,7 +55,7 @@ impl Transport {
     pub fn url(&self, text: &str) -> Result<Url, String> {
         let url = http_url(text)?;
         if url.scheme() == "http" && !self.allow_insecure_http {
-            return Err(format!("{} is not https, and allow_insecure_http is off", quote(text)));
+            return Err(format!("{} does not use TLS", quote(text)));
         }
         Ok(url)
     }
@@ -99,7 +99,11 @@ impl Provider {
         let url = |setting| match settings.text(setting) {
             Some(text) if !text.starts_with("{issuer}") => match transport.url(text) {
                 Ok(_) => Ok(Some(text.to_owned())),
-                Err(why) => Err(settings.problem(setting, why, "Give an https URL.")),
+                Err(why) => Err(settings.problem(
+                    setting,
+                    why,
+                    "Give an https URL. Plain http needs allow_insecure_http.",
+                )),
             },
             template => Ok(template.map(str::to_owned)),
         };

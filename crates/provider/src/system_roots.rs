@@ -1,0 +1,63 @@
+//! The certificate authorities that the operating system trusts.
+
+use std::path::PathBuf;
+use std::{env, fs};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+
+/// A certificate's issuer comes after its version, serial number and algorithm, so within this many bytes.
+const MAX_ISSUER_OFFSET: usize = 64;
+/// Lines of PEM that hold the start of the issuer, and enough of it to tell most roots apart.
+const HEAD_LINES: usize = 3;
+const COMPARED_BYTES: usize = HEAD_LINES * 48 - MAX_ISSUER_OFFSET;
+
+/// Reads some 150 files and a bundle of them, which takes longer than a whole login.
+pub(crate) fn all() -> Vec<CertificateDer<'static>> {
+    rustls_native_certs::load_native_certs().certs
+}
+
+/// A few of [`all`], among which is most likely any root with one of these names.
+///
+/// It reads only the bundle, and decodes only the start of each root, which is its own issuer.
+pub(crate) fn likely(names: &[&[u8]]) -> Vec<CertificateDer<'static>> {
+    let bundle = bundle().and_then(|path| fs::read_to_string(path).ok()).unwrap_or_default();
+    let is_named = |pem: &&str| {
+        let head: String =
+            pem.lines().skip_while(|line| !line.starts_with('-')).skip(1).take(HEAD_LINES).collect();
+        let head = STANDARD.decode(head).unwrap_or_default();
+        let mut tails = (0..MAX_ISSUER_OFFSET).filter_map(|offset| head.get(offset..));
+        tails.any(|tail| names.iter().any(|name| tail.starts_with(&name[..name.len().min(COMPARED_BYTES)])))
+    };
+    let named = bundle.split_inclusive("\n-----END CERTIFICATE-----\n").filter(is_named);
+    named.flat_map(|pem| CertificateDer::pem_slice_iter(pem.as_bytes())).flatten().collect()
+}
+
+/// The bundle that [`all`] reads. Either variable replaces all of the usual places.
+fn bundle() -> Option<PathBuf> {
+    match (env::var_os("SSL_CERT_FILE"), env::var_os("SSL_CERT_DIR")) {
+        (None, None) => openssl_probe::probe().cert_file,
+        (file, _) => file.map(PathBuf::from),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_root_in_this_machines_bundle_is_found_by_its_name_among_few_others() {
+        let bundle = bundle().expect("a bundle of roots; install ca-certificates");
+        let (roots, trusted) =
+            (CertificateDer::pem_file_iter(bundle).unwrap().flatten().collect::<Vec<_>>(), all());
+        assert!(!roots.is_empty());
+        for root in &roots {
+            let name = webpki::anchor_from_trusted_cert(root).unwrap().subject;
+            let found = likely(&[&name]);
+            assert!(found.contains(root) && found.len() <= 10, "{} for {name:?}", found.len());
+            assert!(found.iter().all(|one| trusted.contains(one)));
+        }
+    }
+}
