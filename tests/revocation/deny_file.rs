@@ -1,6 +1,6 @@
 //! Refusing logins by identity, client, token or key.
 
-use pg_test::{ACCEPTED, Cluster, Key, Line, assert_mentions, claims, talos_claims};
+use pg_test::{ACCEPTED, Cluster, Key, Line, assert_mentions, assert_omits, claims, talos_claims};
 use serde_json::json;
 
 fn start(preloaded: bool) -> (Cluster, Key) {
@@ -27,7 +27,7 @@ fn each_kind_of_entry_denies_exactly_what_it_names() {
             (json!({"azp": "cron"}), "token_denied"),
             (json!({"jti": "t1"}), "token_denied"),
             (json!({"sub": "bobby"}), ACCEPTED),
-            (json!({"sub": "Bob"}), ACCEPTED),
+            (json!({"sub": "Bob"}), "token_denied"),
             (json!({"sub": "Jo"}), ACCEPTED),
             (json!({"sub": "a"}), ACCEPTED),
             (json!({"sub": "carol"}), ACCEPTED),
@@ -52,6 +52,105 @@ fn a_comment_after_an_entry_does_not_disarm_it() {
     let (cluster, key) = start(false);
     cluster.write("deny", "identity bob   # left in May\n");
     cluster.refuses("alice", &key.sign(&claims(json!({"sub": "bob"}))), "token_denied");
+}
+
+#[test]
+fn an_entry_as_people_paste_it_denies_whom_they_meant() {
+    const ADA: &str = "ada@corp.example";
+    let (cluster, key) = start(false);
+    let token = |identity: &str| key.sign(&claims(json!({"sub": identity})));
+    let mut table = cluster.table();
+    // What follows "identity", whom it means, and whether that takes a guess.
+    for (pasted, meant, is_a_guess) in [
+        ("Ada@Corp.example", ADA, false),
+        (ADA, "ADA@CORP.EXAMPLE", false),
+        ("zoe\u{308}", "zoë", false),
+        ("ZOË", "zoe\u{308}", false),
+        ("\u{a0}ada@corp.example\u{200b}\u{a0}", ADA, false),
+        ("\u{202a}ada@corp.example\u{202c}", ADA, false),
+        ("\u{ff41}da@corp.example", ADA, false),
+        ("o\u{2019}neil\u{2011}ops", "o'neil-ops", false),
+        ("oauth:ada@corp.example", ADA, false),
+        ("\"pam:ada@corp.example\"", ADA, false),
+        ("<mailto:ada@corp.example>", ADA, false),
+        ("[ada@corp.example](mailto:ada@corp.example)", ADA, false),
+        ("ada@corp.example.", ADA, false),
+        ("ada@corp.example,", ADA, false),
+        ("`ada`", "ada", false),
+        ("\u{ab}ada\u{bb}", "ada", false),
+        ("{6CD55704-0000}", "6cd55704-0000", false),
+        ("auth0%7C123", "auth0|123", false),
+        (r"CORP\\ada", r"CORP\ada", false),
+        ("ada_x.example#EXT#@corp.example", "ada_x.example#EXT#@corp.example", false),
+        ("\"Lin, Ada\"", "Lin, Ada", false),
+        ("ada, bob", "ada", true),
+        ("ada; bob", "bob", true),
+        ("ada\u{ff0c}bob", "bob", true),
+        ("ada\tleft in May", "ada", true),
+        ("Ada Lin <ada@corp.example>", ADA, true),
+        ("4711 | oauth:ada | billing", "ada", true),
+    ] {
+        cluster.write("deny", format!("identity {pasted}\n"));
+        table.row(pasted, "alice", &token(meant), "token_denied");
+        table.row(format!("{pasted}, for another"), "alice", &token(&format!("x{meant}")), ACCEPTED);
+        let findings = cluster.findings().join("\n");
+        assert_eq!(
+            findings.contains("line 1 may hold more than one value"),
+            is_a_guess,
+            "{pasted}: {findings}"
+        );
+    }
+}
+
+#[test]
+fn an_entry_that_cannot_deny_what_it_means_is_named_by_the_log_and_the_check() {
+    let (cluster, key) = start(true);
+    let token = key.sign(&claims(json!({})));
+    for (entry, severity, cause) in [
+        ("identity ada bob", "warning", "may hold more than one value"),
+        ("identity ada#left", "warning", "may hold more than one value"),
+        ("identity *@corp.example", "warning", "holds \"*\""),
+        ("token 4f1c2a9e\u{2026}", "warning", "holds a value that seems cut short"),
+        (&format!("token {token}"), "warning", "holds a whole token"),
+        ("ada@corp.example", "error", "is not an entry"),
+        ("identity: ada", "error", "is not an entry"),
+        ("identity=\"ada\" method=oauth", "error", "is not an entry"),
+        ("identity \u{201c}ada\u{201d}", "error", "is not an entry"),
+        ("identity \"ada\", \"bob\"", "error", "is not an entry"),
+    ] {
+        cluster.write("deny", format!("# Leavers\n{entry}\n"));
+        let cause = format!("line 2 {cause}");
+        cluster.assert_finds(severity, &["deny file", &cause]);
+        assert_mentions(&cluster.reload(), &["WARNING", &cause]);
+    }
+    assert_omits(&(cluster.log() + &cluster.findings().concat()), &[token.rsplit('.').next().unwrap()]);
+}
+
+#[test]
+fn a_file_that_loses_its_entries_denies_nobody_and_says_so() {
+    let (cluster, key) = start(true);
+    let (bob, whole) =
+        (key.sign(&claims(json!({"sub": "bob"}))), "token a\ntoken b\ntoken c\nidentity bob\n");
+    for (left, warning) in [
+        ("", Some("is empty, and has lost 4 of its 4 entries")),
+        ("# Exported today\n\n", Some("is empty, and has lost 4 of its 4 entries")),
+        ("token a\n", Some("has lost 3 of its 4 entries")),
+        ("token a\ntoken b\ntoken c\n", None),
+    ] {
+        cluster.write("deny", whole);
+        cluster.reload();
+        cluster.refuses("alice", &bob, "token_denied");
+        cluster.write("deny", left);
+        let (before, log) = (cluster.findings().concat(), cluster.reload());
+        for text in [before, log] {
+            match warning {
+                Some(warning) => assert_mentions(&text, &[warning]),
+                None => assert_omits(&text, &["has lost"]),
+            }
+        }
+        cluster.admits("alice", &bob);
+        assert_omits(&cluster.reload(), &["has lost"]);
+    }
 }
 
 #[test]

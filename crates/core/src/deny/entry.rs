@@ -3,6 +3,8 @@
 //! A value always denies what it says to the letter. It also denies what it was probably pasted for,
 //! since a wrong "no" is the lesser fault; where that takes a guess, the reader is told.
 
+use percent_encoding::percent_decode_str;
+
 use super::{Kind, is_invisible};
 use crate::issued::TokenText;
 use crate::text::unquote;
@@ -10,11 +12,9 @@ use crate::text::unquote;
 /// What `system_user` and a mail client put before an identity.
 const PREFIXES: [&str; 3] = ["oauth:", "pam:", "mailto:"];
 /// What stands around a value in a sentence, a table or an address book.
-const WRAPPING: &[char] = &[
-    '<', '>', '(', ')', '[', ']', '`', '"', '\'', '\u{2018}', '\u{2019}', '\u{201C}', '\u{201D}', '|', '.',
-    '=',
-];
-const SEPARATORS: [char; 3] = [',', ';', '\t'];
+const WRAPPING: &str = "<>()[]{}`\"'|.=\u{2018}\u{2019}\u{201C}\u{201D}\u{201E}\u{AB}\u{BB}\u{2022}";
+/// With the comma and semicolon of East Asian keyboards.
+const SEPARATORS: [char; 6] = [',', ';', '\t', '\u{FF0C}', '\u{FF1B}', '\u{3001}'];
 
 pub(super) struct Entry {
     pub(super) kind: Kind,
@@ -57,14 +57,15 @@ pub(super) fn parse(line: &str) -> Result<Option<Entry>, ()> {
 
     let mut values = vec![value.clone()];
     let mut doubt = (value.contains('\u{2026}') || value.ends_with("...")).then_some(CUT_SHORT);
-    if !is_quoted {
+    if !is_quoted && !is_plain(&value) {
         let pieces = value.split(SEPARATORS).flat_map(|piece| piece.split(" | "));
         // A name may hold spaces, but an address does not.
-        let addresses =
-            value.split(|c: char| c.is_whitespace() || ",;<>".contains(c)).filter(|word| word.contains('@'));
+        let addresses = value
+            .split(|c: char| c.is_whitespace() || ",;<>[]()".contains(c))
+            .filter(|word| word.contains('@'));
         let unwrapped = pieces
             .chain(addresses)
-            .map(|piece| piece.trim_matches(|c: char| c.is_whitespace() || WRAPPING.contains(&c)));
+            .map(|piece| piece.trim_matches(|c: char| c.is_whitespace() || WRAPPING.contains(c)));
         values.extend(unwrapped.filter(|piece| *piece != value).map(str::to_owned));
         let inner = value.trim_end_matches(SEPARATORS);
         let has_parts = inner.contains(|c: char| c.is_whitespace() || SEPARATORS.contains(&c));
@@ -84,6 +85,12 @@ pub(super) fn parse(line: &str) -> Result<Option<Entry>, ()> {
     };
     doubt = values.iter().any(is_token).then_some(WHOLE_TOKEN).or(doubt);
     Ok(Some(Entry { kind, values, doubt }))
+}
+
+/// Whether there is nothing to guess at, as in nearly every line of a long export. One pass tells.
+fn is_plain(value: &str) -> bool {
+    let is_ordinary = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'A'..=b'Z' | b'-' | b'_' | b'.' | b'@' | b':' | b'|');
+    value.bytes().all(is_ordinary) && value.trim_matches(['.', '|']).len() == value.len()
 }
 
 /// The value less any comment, and whether it was in double quotes.
@@ -114,6 +121,7 @@ fn as_meant(kind: Kind, value: &str) -> Option<String> {
         }
         _ => value,
     };
-    // The server log doubles a backslash, as in DOMAIN\\user.
-    (meant != value || meant.contains(r"\\")).then(|| meant.replace(r"\\", r"\"))
+    // The server log doubles a backslash, as in DOMAIN\\user, and a console's address bar writes auth0%7C123.
+    (meant != value || meant.contains('\\') || meant.contains('%'))
+        .then(|| percent_decode_str(&meant.replace(r"\\", r"\")).decode_utf8_lossy().into_owned())
 }
