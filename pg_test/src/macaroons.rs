@@ -1,5 +1,7 @@
 //! Ory Talos's macaroons, made by `pymacaroons`.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
 use crate::programs::{exchange_json, python};
@@ -21,6 +23,11 @@ pub fn macaroons(secret: &str, lists: impl IntoIterator<Item = Vec<Value>>) -> V
     };
     let made = exchange_json(python("macaroons.py"), &lists.into_iter().map(order).collect());
     made.as_array().unwrap().iter().map(|macaroon| format!("mc_v1_{}", macaroon.as_str().unwrap())).collect()
+}
+
+/// The bytes of a macaroon that [`macaroons`] made.
+pub fn bytes_of(macaroon: &str) -> Vec<u8> {
+    URL_SAFE_NO_PAD.decode(macaroon.strip_prefix("mc_v1_").expect("the usual prefix")).expect("base64url")
 }
 
 /// Describes a cluster on which, once it has the role and a line, [`claims`] open `role`.

@@ -1,8 +1,6 @@
 //! Macaroons, made by `pymacaroons` and verified offline.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use pg_test::macaroons::macaroons;
+use pg_test::macaroons::{bytes_of, macaroons};
 use pg_test::{ACCEPTED, Route, base64url, now, preloaded_and_not};
 use serde_json::{Value, json};
 
@@ -108,7 +106,7 @@ fn only_the_location_can_be_altered() {
     let cluster = talos.cluster(true).start();
     let narrowing = json!({"scp": ["db:write"]});
     let token = macaroon(SECRET, &[talos.claims(json!({})), narrowing.clone()]);
-    let bytes = URL_SAFE_NO_PAD.decode(token.strip_prefix("mc_v1_").unwrap()).unwrap();
+    let bytes = bytes_of(&token);
     let replaced = |from: &[u8], to: &[u8]| {
         let at = bytes.windows(from.len()).position(|window| window == from).unwrap();
         [&bytes[..at], to, &bytes[at + from.len()..]].concat()

@@ -129,8 +129,10 @@ impl<'a> Verifier<'a> {
         macaroon.check_form()?;
         let Verified { mut claims, rules, .. } = self.ask(text, None)?;
         let first = macaroon.first_caveat()?;
-        for name in ["acl", "jti"] {
-            first.non_null(name)?.inspect(|value| claims.0.set(name, (*value).clone()));
+        for name in ["acl", "jti", "exp"] {
+            if let (None, Some(value)) = (claims.non_null(name)?, first.non_null(name)?) {
+                claims.0.set(name, value.clone());
+            }
         }
         let source = Source::Answer {
             dialect: Dialect::OryVerify,
