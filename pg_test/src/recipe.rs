@@ -10,35 +10,32 @@ use crate::{Builder, Cluster, Line, repository};
 /// Where recipes keep their files. A test keeps them in the data directory.
 const FOLDER: &str = "/etc/postgresql/";
 
-/// The `conf` block under a heading: settings, one `oauth` line and perhaps a user map.
+/// The `conf` block under a heading: settings, `oauth` lines and perhaps a user map. A `toml` block
+/// beside it is the issuers file.
 pub struct Recipe {
-    /// The line's issuer.
+    /// The last line's issuer.
     pub issuer: String,
-    /// The line's scopes.
+    /// The last line's scopes.
     pub scope: String,
+    /// All that stands under the heading.
+    pub text: String,
     settings: Vec<(String, String)>,
-    line: Line,
+    lines: Vec<Line>,
     ident: String,
 }
 
 impl Recipe {
     /// Reads the recipe, with its issuer's scheme, host and port replaced by `origin` throughout.
     pub fn read(page: &str, heading: &str, origin: &str) -> Self {
-        let block = blocks(page).into_iter().find(|(found, _)| found == heading);
-        let (_, block) = block.unwrap_or_else(|| panic!("{page} has no recipe under {heading:?}"));
-        let printed = Url::parse(option(&block, "issuer").expect("an issuer")).unwrap().origin();
-        let block = block.replace(&printed.ascii_serialization(), origin).replace(FOLDER, "");
+        let section = sections(page).into_iter().find(|(found, _)| found == heading);
+        let (_, text) = section.unwrap_or_else(|| panic!("{page} has no recipe under {heading:?}"));
+        let printed = Url::parse(option(conf(&text), "issuer").expect("an issuer")).unwrap().origin();
+        let text = text.replace(&printed.ascii_serialization(), origin).replace(FOLDER, "");
 
-        let [rule] = part(&block, "pg_hba.conf")[..] else { panic!("{heading}: expected one line") };
-        let [issuer, scope] = ["issuer", "scope"].map(|name| option(rule, name).unwrap().to_owned());
-        let line = Line::new(&issuer).scope(&scope);
-        let line = match option(rule, "map") {
-            Some(map) => line.map(map),
-            None => line.delegated(),
-        };
-        assert_eq!(rule, format!("hostssl all all 0.0.0.0/0 {}", line.oauth_method()));
-
-        let settings = part(&block, "postgresql.conf").into_iter().map(|setting| {
+        let rules = part(conf(&text), "pg_hba.conf");
+        let [issuer, scope] =
+            ["issuer", "scope"].map(|name| option(rules.last().expect("a line"), name).unwrap().to_owned());
+        let settings = part(conf(&text), "postgresql.conf").into_iter().map(|setting| {
             let (name, value) =
                 setting.strip_suffix('\'').and_then(|s| s.split_once(" = '")).expect("name = 'value'");
             (name.to_owned(), value.to_owned())
@@ -47,38 +44,65 @@ impl Recipe {
             issuer,
             scope,
             settings: settings.collect(),
-            line,
-            ident: part(&block, "pg_ident.conf").join("\n"),
+            lines: rules.into_iter().map(line).collect(),
+            ident: part(conf(&text), "pg_ident.conf").join("\n"),
+            text,
         }
     }
 
     /// The headings that have a recipe.
     pub fn headings(page: &str) -> Vec<String> {
-        let has_line = |(heading, block): (String, String)| block.contains(" oauth ").then_some(heading);
-        blocks(page).into_iter().filter_map(has_line).collect()
+        let has_line = |(heading, text): (String, String)| conf(&text).contains(" oauth ").then_some(heading);
+        sections(page).into_iter().filter_map(has_line).collect()
     }
 
     /// A cluster set up by the recipe, with the roles `app_rw` and `app_ro`, that trusts this CA.
     pub fn cluster(&self, ca_pem: &str) -> Builder {
-        let builder = Cluster::builder()
-            .line(self.line.clone())
-            .ident(&self.ident)
-            .roles(&["app_rw", "app_ro"])
-            .file("client-secret", CLIENT_SECRET)
-            .trusting(ca_pem);
+        self.configure(Cluster::builder(), ca_pem).roles(&["app_rw", "app_ro"])
+    }
+
+    /// Adds the recipe's lines and files, and trust in this CA.
+    pub fn configure(&self, builder: Builder, ca_pem: &str) -> Builder {
+        let builder = self.lines.iter().cloned().fold(builder, Builder::line);
+        let builder = builder.ident(&self.ident).file("client-secret", CLIENT_SECRET);
+        let builder = match block(&self.text, "toml") {
+            Some(tables) => builder
+                .file("ca.pem", ca_pem)
+                .file("issuers.toml", tables.replace("\nprofile =", "\nca_file = \"ca.pem\"\nprofile =")),
+            None => builder.trusting(ca_pem),
+        };
         self.settings.iter().fold(builder, |builder, (name, value)| builder.set(name, value))
     }
 }
 
-/// Each `conf` block of a page in `docs/`, with the heading that it is under.
-fn blocks(page: &str) -> Vec<(String, String)> {
-    let text = fs::read_to_string(repository().join("docs").join(page)).unwrap();
-    let recipe = |section: &str| {
-        let heading = section.lines().next()?.trim_start_matches(['#', ' ']);
-        let (block, _) = section.split_once("```conf\n")?.1.split_once("```")?;
-        Some((heading.to_owned(), block.to_owned()))
+/// The rig's twin of a printed `oauth` line.
+fn line(rule: &str) -> Line {
+    let roles = rule.split(' ').nth(2).expect("a user field");
+    let line = Line::new(option(rule, "issuer").unwrap()).scope(option(rule, "scope").unwrap()).roles(roles);
+    let line = match option(rule, "map") {
+        Some(map) => line.map(map),
+        None => line.delegated(),
     };
-    text.split("\n##").filter_map(recipe).collect()
+    assert_eq!(rule, format!("hostssl all {roles} 0.0.0.0/0 {}", line.oauth_method()));
+    line
+}
+
+/// Each heading of a page in `docs/`, with what stands under it.
+fn sections(page: &str) -> Vec<(String, String)> {
+    let text = fs::read_to_string(repository().join("docs").join(page)).unwrap();
+    let section = |section: &str| {
+        Some((section.lines().next()?.trim_start_matches(['#', ' ']).to_owned(), section.to_owned()))
+    };
+    text.split("\n##").filter_map(section).collect()
+}
+
+/// The first block of code in this language.
+pub fn block<'a>(text: &'a str, language: &str) -> Option<&'a str> {
+    Some(text.split_once(&format!("```{language}\n"))?.1.split_once("```")?.0)
+}
+
+fn conf(text: &str) -> &str {
+    block(text, "conf").unwrap_or_default()
 }
 
 /// The lines between the comment that names `file` and the next blank line.

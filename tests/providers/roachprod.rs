@@ -58,6 +58,8 @@ fn whoami_gives_the_identity_and_the_grants(preloaded: bool) {
         (json!({"permissions": null}), "app_rw", "role_not_granted"),
         (json!({"user": {"email": "alice@acme.example", "active": false}}), "app_rw", "token_inactive"),
         (account(false), "app_rw", "token_inactive"),
+        // Another's account of the same name.
+        (patched(account(true), permission("clusters:view:own", "*")), "app_rw", "role_not_granted"),
         (token("t1", "2020-01-01T00:00:00Z"), "app_rw", "token_expired"),
         (token("stolen", "2099-01-01T00:00:00Z"), "app_rw", "token_denied"),
         (json!({"user": null}), "app_rw", "provider_unavailable"),
@@ -115,4 +117,12 @@ fn a_401_is_never_reused_and_a_yes_only_for_the_same_address() {
     cluster.admits("app_rw", &bearer("user"));
     let elsewhere = Login::from("app_rw").address([127, 0, 0, 9].into());
     cluster.refuses(elsewhere, &bearer("user"), "address_not_allowed");
+}
+
+#[test]
+fn the_recipe_gives_no_warning_until_its_role_map_is_left_out() {
+    let (_server, builder) = start(true);
+    let cluster = builder.start();
+    cluster.assert_finds_nothing();
+    cluster.unset("pg_bearer.role_map").assert_finds("warning", &["service account", "role_map"]);
 }

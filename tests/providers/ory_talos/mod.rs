@@ -3,6 +3,7 @@
 mod api_keys;
 mod derived_jwts;
 mod macaroons;
+mod macaroons_online;
 
 use std::net::IpAddr;
 
@@ -71,4 +72,11 @@ fn claim_rows() -> Vec<(Value, &'static str)> {
 
 fn writer_at(address: &str) -> Login {
     Login::from("app_rw").address(address.parse::<IpAddr>().unwrap())
+}
+
+#[test]
+fn the_recipe_gives_only_the_warning_that_it_announces() {
+    let talos = Talos::start();
+    talos.server.on(VERIFY, Reply::json(&json!({"is_valid": false})));
+    crate::recipes::only_warning(talos.cluster(true).start(), "pg_bearer.audience|it is unchecked");
 }

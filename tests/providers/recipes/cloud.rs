@@ -1,7 +1,7 @@
 //! Providers that only their vendors run.
 
 use pg_test::scripted::Reply;
-use pg_test::{ACCEPTED, Key, base64url, now, patched};
+use pg_test::{ACCEPTED, Key, assert_mentions, base64url, now, patched};
 use serde_json::{Value, json};
 
 use super::{Provider, checked};
@@ -45,7 +45,39 @@ fn entra() {
     // Graph's tokens are signed with a header other than the one that they carry.
     let token = entra.token(&entra_user(), json!({}));
     let header = base64url(json!({"alg": "RS256", "kid": "k1", "nonce": "n"}).to_string());
-    cluster.refuses("app_rw", &format!("{header}.{}", token.split_once('.').unwrap().1), "signature_invalid");
+    let for_graph = format!("{header}.{}", token.split_once('.').unwrap().1);
+    assert_mentions(&cluster.refuses("app_rw", &for_graph, "signature_invalid"), &["Microsoft Graph"]);
+}
+
+#[test]
+fn several_entra_tenants() {
+    const PARTNER: &str = "44444444-4444-4444-4444-444444444444";
+    let entra = Provider::start("Several Entra tenants");
+    // All tenants share their keys.
+    let path = entra.path.replace(TENANT, PARTNER);
+    entra.server.issuer(&path);
+    entra.server.publish(&path, &[entra.key.jwk()]);
+    let cluster = checked(entra.builder().roles(&["partner_ro"]));
+    let mut table = cluster.table();
+    for (tenant, grant, role, expected) in [
+        (TENANT, "Db.Write", "app_rw", ACCEPTED),
+        (TENANT, "Db.Read", "partner_ro", "issuer_mismatch"),
+        (PARTNER, "Db.Read", "partner_ro", ACCEPTED),
+        (PARTNER, "Db.Write", "partner_ro", "role_not_granted"),
+        (PARTNER, "Db.Write", "app_rw", "issuer_mismatch"),
+        (PARTNER, "Db.Read", "app_ro", "issuer_mismatch"),
+        (OTHER_TENANT, "Db.Write", "app_rw", "issuer_mismatch"),
+        (OTHER_TENANT, "Db.Read", "partner_ro", "issuer_mismatch"),
+    ] {
+        let changes =
+            json!({"iss": entra.recipe.issuer.replace(TENANT, tenant), "tid": tenant, "roles": [grant]});
+        table.row(
+            format!("{tenant}, {grant} as {role}"),
+            role,
+            &entra.token(&entra_user(), changes),
+            expected,
+        );
+    }
 }
 
 #[test]
@@ -69,7 +101,12 @@ fn entra_with_too_many_groups() {
 fn entra_applications() {
     let entra = Provider::start("Entra applications and managed identities");
     let application = patched(entra_user(), json!({"scp": null, "idtyp": "app", "sub": OBJECT}));
-    entra.check(&entra.cluster(), &application, OBJECT, &[(json!({"roles": null}), "role_not_granted")]);
+    let cluster = entra.cluster();
+    entra.check(&cluster, &application, OBJECT, &[(json!({"roles": null}), "role_not_granted")]);
+
+    cluster.admits("app_rw", &entra.token(&entra_user(), json!({})));
+    cluster.set("pg_bearer.require_claims", "idtyp=app").reload();
+    entra.check(&cluster, &application, OBJECT, &[(json!({"idtyp": null, "scp": "db"}), "claim_mismatch")]);
 }
 
 #[test]
@@ -86,6 +123,8 @@ fn okta() {
         (json!({"aud": "api://default"}), "audience_mismatch"),
         (json!({"cid": "0oaretired"}), "token_denied"),
         (json!({"uid": ""}), "identity_invalid"),
+        // Any user of any covered client can ask for scopes.
+        (json!({"db_groups": null, "scp": ["db", "db-writers"]}), "role_not_granted"),
     ];
     okta.check(&cluster, &user, "00ualice", &rows);
     let service = okta.token(&user, json!({"uid": null, "sub": "0oaservice", "cid": "0oaservice"}));
@@ -119,6 +158,8 @@ fn auth0() {
     let rows = [
         (json!({"aud": "https://db.example"}), ACCEPTED),
         (json!({"aud": [userinfo]}), "audience_mismatch"),
+        // Someone who has just signed up, and asked for the permission as a scope.
+        (json!({"permissions": [], "scope": "openid db:write"}), "role_not_granted"),
         (json!({"iss": auth0.server.url("")}), "issuer_mismatch"),
     ];
     auth0.check(&cluster, &user, "auth0|123", &rows);
@@ -155,7 +196,10 @@ fn google() {
         }
     });
     // The profile's own default is Google's real endpoint.
-    let cluster = checked(google.builder().set("pg_bearer.online_url", google.server.url("/tokeninfo")));
+    let cluster = google.warned(
+        google.builder().set("pg_bearer.online_url", google.server.url("/tokeninfo")),
+        "psql cannot log in",
+    );
 
     let mut table = cluster.table();
     for (token, _, expected) in rows {
@@ -175,13 +219,14 @@ fn google() {
 #[test]
 fn cognito() {
     let cognito = Provider::start("Amazon Cognito");
-    let cluster = cognito.cluster();
+    let cluster = cognito.cluster_without_device_flow();
     let client = "1example23456789";
     let user = json!({
         "sub": OBJECT, "client_id": client, "token_use": "access", "version": 2, "username": "alice",
         "scope": "aws.cognito.signin.user.admin", "cognito:groups": ["db-writers"],
     });
     let rows = [
+        (json!({"cognito:groups": null, "username": "app_rw", "scope": "db-writers"}), "role_not_granted"),
         (json!({"client_id": "another"}), "audience_mismatch"),
         (json!({"client_id": null, "aud": client, "token_use": "id"}), "audience_mismatch"),
         (json!({"token_use": "id"}), "token_type_refused"),
@@ -191,5 +236,5 @@ fn cognito() {
 
     // A rule of one's own adds to the profile's.
     cluster.set("pg_bearer.require_claims", "username=alice").reload();
-    cognito.check(&cluster, &user, OBJECT, &rows[3..]);
+    cognito.check(&cluster, &user, OBJECT, &rows[4..]);
 }

@@ -1,13 +1,14 @@
 //! Each recipe in `docs/providers.md`, run against tokens and answers of the provider's shape.
-//! `real_provider.rs` runs the two recipes that need no particular provider.
+//! `real_provider.rs` also runs the two recipes that need no particular provider against a live one.
 
 mod cloud;
 mod self_hosted;
 mod workloads;
 
-use pg_test::recipe::Recipe;
-use pg_test::scripted::Server;
-use pg_test::{Authority, Builder, Cluster, Key, now, patched};
+use pg_test::oidc::{DISCOVERY, JWKS};
+use pg_test::recipe::{Recipe, block};
+use pg_test::scripted::{Reply, Server};
+use pg_test::{Authority, Builder, Cluster, Key, assert_mentions, now, patched};
 use serde_json::{Value, json};
 
 /// A scripted provider that stands where a recipe's issuer points.
@@ -35,9 +36,23 @@ impl Provider {
         self.recipe.cluster(&self.ca.pem())
     }
 
-    /// Starts the recipe's cluster, in which `check_config()` must find no error.
+    /// Starts the recipe's cluster, in which `check_config()` must find nothing.
     fn cluster(&self) -> Cluster {
         checked(self.builder())
+    }
+
+    /// Starts the recipe's cluster. For a provider with no device flow, the manual announces one warning.
+    fn cluster_without_device_flow(&self) -> Cluster {
+        let keys = self.server.url(&format!("{}{JWKS}", self.path));
+        let document = json!({"issuer": self.recipe.issuer, "jwks_uri": keys});
+        self.server.on(&format!("{}{DISCOVERY}", self.path), Reply::json(&document));
+        only_warning(self.builder().start(), "psql cannot log in")
+    }
+
+    /// Starts a cluster whose recipe announces one warning, with these words.
+    fn warned(&self, builder: Builder, words: &str) -> Cluster {
+        assert_mentions(&self.recipe.text, &["`check_config()` warns"]);
+        only_warning(builder.start(), words)
     }
 
     /// `shape` with `iss`, `iat` and `exp`, and then `changes`.
@@ -68,8 +83,50 @@ impl Provider {
 
 fn checked(builder: Builder) -> Cluster {
     let cluster = builder.start();
-    assert_eq!(cluster.sql("SELECT * FROM bearer.check_config() WHERE severity = 'error'"), "");
+    cluster.assert_finds_nothing();
     cluster
+}
+
+#[track_caller]
+pub(crate) fn only_warning(cluster: Cluster, words: &str) -> Cluster {
+    let findings = cluster.findings();
+    assert!(
+        matches!(&findings[..], [only] if only.starts_with("warning") && only.contains(words)),
+        "{findings:#?}"
+    );
+    cluster
+}
+
+#[test]
+fn the_common_steps_lead_from_a_plain_server_to_a_login() {
+    let (provider, page) =
+        (Provider::start("Any OpenID provider"), include_str!("../../../docs/providers.md"));
+    let plain = Cluster::builder().preloaded(false).set("oauth_validator_libraries", "").without_extension();
+    let cluster = provider.recipe.configure(plain, &provider.ca.pem());
+    let settings = block(page, "conf").unwrap().lines().filter_map(|line| line.trim().split_once(" = "));
+    let cluster =
+        settings.fold(cluster, |builder, (name, value)| builder.set(name, value.trim_matches('\''))).start();
+    assert_eq!(cluster.sql(block(page, "sql").unwrap()), "");
+
+    let user = json!({"aud": "postgres-api", "sub": "alice", "scope": "db"});
+    provider.check(
+        &cluster,
+        &user,
+        "alice",
+        &[(json!({"sub": "mallory", "name": "alice"}), "identity_mismatch")],
+    );
+}
+
+#[test]
+fn opaque_tokens() {
+    let provider = Provider::start("Opaque tokens");
+    let shape =
+        json!({"active": true, "token_type": "Bearer", "aud": "postgres-api", "sub": "alice", "scope": "db"});
+    let answers = [("ours", json!({})), ("foreign", json!({"aud": "wiki"}))];
+    provider.server.introspect("", answers.map(|(token, changes)| (token, provider.claims(&shape, changes))));
+    let cluster = provider.cluster();
+    cluster.admits("app_rw", "ours");
+    cluster.refuses("app_rw", "foreign", "audience_mismatch");
 }
 
 #[test]

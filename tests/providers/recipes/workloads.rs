@@ -2,7 +2,7 @@
 
 use pg_test::oidc::{DISCOVERY, JWKS};
 use pg_test::scripted::Reply;
-use pg_test::{Key, jwks};
+use pg_test::{ACCEPTED, Key, jwks};
 use serde_json::json;
 
 use super::{Provider, checked};
@@ -41,33 +41,98 @@ fn kubernetes() {
 #[test]
 fn github_actions() {
     let github = Provider::start("GitHub Actions");
-    let cluster = github.cluster();
+    let cluster = github.cluster_without_device_flow();
     let subject = "repo:acme/billing:environment:production";
     let job = json!({
         "aud": "postgres", "sub": subject, "repository": "acme/billing", "repository_id": "123456789",
-        "repository_owner_id": "65", "ref": "refs/heads/main", "environment": "production",
+        "repository_owner_id": "65", "ref": "refs/heads/main", "environment": "production", "event_name": "push",
     });
     let rows = [
         (json!({"repository_id": "1234567890"}), "claim_mismatch"),
         (json!({"repository_id": null}), "claim_mismatch"),
         (json!({"ref": "refs/heads/main2"}), "claim_mismatch"),
         (json!({"environment": null}), "role_not_granted"),
+        (json!({"ref": "refs/pull/7/merge", "event_name": "pull_request"}), "claim_mismatch"),
+        // Whoever takes over the name of a deleted repository.
+        (json!({"repository_id": "987654321", "repository_owner_id": "66"}), "claim_mismatch"),
     ];
     github.check(&cluster, &job, subject, &rows);
     let token = github.key.sign_with(json!({"x5t": "AAAA"}), &github.claims(&job, json!({})));
     cluster.admits("app_rw", &token);
 
-    cluster.unset("pg_bearer.require_claims").restart();
-    let entry = cluster.refuses("app_rw", &token, "config_invalid");
-    assert!(entry.contains("require_claims"), "{entry}");
+    let rule = "repository_id=123456789, ref=refs/heads/main, event_name=push, event_name=workflow_dispatch";
+    cluster.set("pg_bearer.require_claims", rule).reload();
+    github.check(
+        &cluster,
+        &job,
+        subject,
+        &[(json!({"event_name": "pull_request_target"}), "claim_mismatch")],
+    );
+}
+
+#[test]
+fn github_actions_wants_a_rule_that_no_other_owner_can_meet() {
+    let github = Provider::start("GitHub Actions");
+    // Without preloading there is no last good policy to fall back on.
+    let cluster = github.builder().preloaded(false).start();
+    let job = |owner: &str, id: &str| {
+        let job = json!({
+            "aud": "postgres", "sub": format!("repo:{owner}/billing:environment:production"),
+            "repository": format!("{owner}/billing"), "repository_owner": owner, "enterprise": owner,
+            "repository_id": id, "repository_owner_id": id, "enterprise_id": id,
+            "workflow_ref": format!("{owner}/billing/.github/workflows/ci.yml@refs/heads/main"),
+            "job_workflow_ref": "acme/shared/ci.yml@v1", "actor": "acme", "ref": "refs/heads/main",
+            "environment": "production",
+        });
+        github.token(&job, json!({}))
+    };
+    let (ours, theirs) = (job("acme", "65"), job("acme-evil", "650"));
+    let pinned = [
+        ("repository_id=65", ""),
+        ("/repository_owner_id=65, repository_owner_id=7", ""),
+        ("enterprise_id=65", ""),
+        ("enterprise=acme", ""),
+        ("repository_owner=acme", "ref=refs/heads/*"),
+        ("sub=repo:acme/billing:environment:production", ""),
+        ("ref=refs/heads/main", "sub=repo:acme/*"),
+        ("", "repository=acme/*"),
+        ("", "workflow_ref=acme/billing/*@refs/heads/main"),
+    ];
+    let open = [
+        ("", ""),
+        ("ref=refs/heads/main", ""),
+        ("environment=production, actor=acme", ""),
+        ("job_workflow_ref=acme/shared/ci.yml@v1", ""),
+        ("sub=repo:acme/billing:environment:production, sub=environment:production", ""),
+        ("", "sub=repo:acme*"),
+        ("", "sub=repo:*/billing:*"),
+        ("", "sub=*repo:acme/*"),
+        ("", "repository=acme/*, repository=*/billing"),
+        ("", "repository_owner=acme*"),
+        ("", "repository_id=65*"),
+    ];
+    let mut table = cluster.table();
+    for (rules, outcomes) in [(&pinned[..], [ACCEPTED, "claim_mismatch"]), (&open, ["config_invalid"; 2])] {
+        for (exact, patterns) in rules {
+            cluster.set("pg_bearer.require_claims", exact).set("pg_bearer.match_claims", patterns).reload();
+            table.row(format!("ours under {exact}; {patterns}"), "app_rw", &ours, outcomes[0]);
+            table.row(format!("theirs under {exact}; {patterns}"), "app_rw", &theirs, outcomes[1]);
+        }
+    }
+    cluster.assert_finds("error", &["require_claims", "no repository or owner"]);
 }
 
 #[test]
 fn vault() {
     let vault = Provider::start("Vault");
-    let cluster = vault.cluster();
+    let cluster = vault.cluster_without_device_flow();
     let entity = json!({"aud": "postgres", "sub": "a2cd63d3", "namespace": "root", "groups": ["db-writers"]});
-    vault.check(&cluster, &entity, "a2cd63d3", &[(json!({"aud": "other-role"}), "audience_mismatch")]);
+    vault.check(
+        &cluster,
+        &entity,
+        "a2cd63d3",
+        &[(json!({"aud": "other-role"}), "audience_mismatch"), (json!({"groups": []}), "role_not_granted")],
+    );
 
     let tomorrows = Key::new("k2", "ES256");
     vault.server.publish(&vault.path, &[vault.key.jwk(), tomorrows.jwk()]);

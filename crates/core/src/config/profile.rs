@@ -81,13 +81,33 @@ pub(crate) struct Profile {
 impl Profile {
     /// This profile; or if it is `oidc`, that of the provider which `issuer` seems to be. For advice only.
     pub(crate) fn or_known_by(&'static self, issuer: &str) -> &'static Self {
-        let fits =
-            |profile: &&Self| profile.known_by.iter().any(|pattern| crate::text::fits(pattern, issuer));
-        PROFILES.iter().copied().find(fits).filter(|_| self.name == OIDC.name).unwrap_or(self)
+        Self::of_issuer(issuer).filter(|_| self.name == OIDC.name).unwrap_or(self)
+    }
+
+    pub(super) fn of_issuer(issuer: &str) -> Option<&'static Self> {
+        let fits = |pattern: &&str| crate::text::fits(pattern, issuer);
+        PROFILES.iter().copied().find(|profile| profile.known_by.iter().any(fits))
     }
 }
 
 const UNCHECKED: &str = "unchecked";
+
+/// `job_workflow_ref` and `actor` are missing on purpose: both can be ours in a stranger's repository.
+pub(super) const GITHUB_PINS: &[Pin] = &[
+    ("repository_id", "", &[]),
+    ("repository_owner_id", "", &[]),
+    ("enterprise_id", "", &[]),
+    ("repository_owner", "", &[]),
+    ("enterprise", "", &[]),
+    ("repository", "", &['/']),
+    ("workflow_ref", "", &['/']),
+    // Each repository can choose the form of its `sub`, but not the value of a part.
+    ("sub", "repo:", &['/', '@']),
+    ("sub", "repository:", &['/']),
+    ("sub", "repository_id:", &[':']),
+    ("sub", "repository_owner_id:", &[':']),
+    ("sub", "repository_owner:", &[':']),
+];
 
 const OIDC: Profile = Profile {
     name: "oidc",
@@ -231,24 +251,9 @@ pub(super) static PROFILES: &[&Profile] = &[
     },
     &Profile {
         name: "github_actions",
-        known_by: &["https://token.actions.*"],
+        known_by: &["https://token.actions.*", "https://*/_services/token"],
         defaults: &[(Scopes, UNCHECKED)],
-        // `job_workflow_ref` and `actor` are missing on purpose: both can be ours in a stranger's repository.
-        pins: &[
-            ("repository_id", "", &[]),
-            ("repository_owner_id", "", &[]),
-            ("enterprise_id", "", &[]),
-            ("repository_owner", "", &[]),
-            ("enterprise", "", &[]),
-            ("repository", "", &['/']),
-            ("workflow_ref", "", &['/']),
-            // Each repository can choose the form of its `sub`, but not the value of a part.
-            ("sub", "repo:", &['/', '@']),
-            ("sub", "repository:", &['/']),
-            ("sub", "repository_id:", &[':']),
-            ("sub", "repository_owner_id:", &[':']),
-            ("sub", "repository_owner:", &[':']),
-        ],
+        pins: GITHUB_PINS,
         ..OIDC
     },
     &Profile {

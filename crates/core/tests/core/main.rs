@@ -11,4 +11,5 @@ mod keys;
 mod macaroon;
 mod online;
 mod properties;
+mod risks;
 mod world;
