@@ -15,7 +15,7 @@ use crate::world::{self, ISSUER, KEY, NOW, World, after, good_replies, macaroon_
 type Demand = fn(&Value) -> bool;
 
 /// In the order of the first byte of [`token`]'s input.
-fn policies() -> [(World, Demand); 6] {
+fn policies() -> [(World, Demand); 9] {
     let mut scoped = World::new(&[("require_claims", "/org/id=42"), ("max_token_lifetime", "1h")]);
     scoped.scope("db").file("deny_file", "client evil\ntoken stolen");
     let mut talos =
@@ -48,13 +48,41 @@ fn policies() -> [(World, Demand); 6] {
                 && holds(&claims["vis"], "secret")
                 && holds(&claims["nid"], world::TENANT)
         }),
+        (
+            World::new(&[
+                ("roles_claim", "groups"),
+                ("roles_separator", ","),
+                ("match_claims", "ref=v*.*-rc"),
+            ]),
+            |claims| {
+                let fits = |tag: &Value| {
+                    let between = tag.as_str().and_then(|tag| tag.strip_prefix('v')?.strip_suffix("-rc"));
+                    between.is_some_and(|between| between.contains('.'))
+                };
+                let parts = claims["groups"].as_str().unwrap_or_default().split(',');
+                (parts.map(str::trim).any(|part| part == "alice") || grants(&claims["groups"], "alice"))
+                    && (fits(&claims["ref"])
+                        || claims["ref"].as_array().is_some_and(|tags| tags.iter().any(fits)))
+            },
+        ),
+        (World::new(&[("roles_claim", "/groups/*/name")]), |claims| {
+            let is_ours = |group: &Value| grants(&group["name"], "alice");
+            // In an object, `*` is a name like any other.
+            claims["groups"]
+                .as_array()
+                .map_or(is_ours(&claims["groups"]["*"]), |groups| groups.iter().any(is_ours))
+        }),
+        (World::new(&[("identity_claim", "email"), ("lowercase_identity", "on")]), |claims| {
+            claims["email"].as_str().is_some_and(|email| email.eq_ignore_ascii_case("alice"))
+                && ![Value::from(false), "false".into(), 0.into()].contains(&claims["email_verified"])
+        }),
     ]
 }
 
 /// A header and a payload on either side of the first line break, which are signed here so that
 /// they get past the signature. An input without one is sent as it is.
 pub(crate) fn token(input: &[u8]) -> bool {
-    thread_local!(static POLICIES: [(World, Demand); 6] = policies());
+    thread_local!(static POLICIES: [(World, Demand); 9] = policies());
     let Some((choice, input)) = input.split_first() else { return false };
     POLICIES.with(|policies| {
         let (world, demand) = &policies[usize::from(*choice) % policies.len()];
@@ -119,10 +147,10 @@ pub(crate) fn reply(input: &[u8]) -> bool {
         if admitted.is_none() && !is_kept {
             return false;
         }
-        let body = json(body);
+        let body = json(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body));
         let says_yes = [
             body["active"] == true,
-            body.get("error").is_none(),
+            body["error"].is_null(),
             body["is_valid"] == true,
             body["data"]["user"]["active"] == true || body["data"]["service_account"]["enabled"] == true,
         ];
@@ -131,7 +159,7 @@ pub(crate) fn reply(input: &[u8]) -> bool {
         let Some(admission) = admitted else { return false };
         let identity = [&body["sub"], &body["sub"], &body["actor_id"], &body["data"]["user"]["email"]];
         assert_eq!(identity[dialect], "alice");
-        assert!(admission.expires.map_or(dialect == 2, |expires| expires > after(-30)));
+        assert!(admission.expires.map_or(dialect == 0 || dialect == 2, |expires| expires > after(-30)));
         assert!(dialect >= 2 || holds(&body["aud"], "api"));
         true
     })

@@ -39,6 +39,9 @@ fn tokens() -> Vec<Vec<u8>> {
         json!({"realm_access": {"roles": ["billing-dba", "hr-dba"]}}),
         json!({"oid": "o", "roles": {"alice": {}}, "_claim_names": {"groups": "src1"}, "uti": "u"}),
         ory_claims(json!({"acl": ["127.0.0.0/8", "::1"], "scp": ["db"]})),
+        json!({"groups": "staff, alice,", "ref": ["v1-rc", "v1.2-rc"]}),
+        json!({"groups": [{"id": 1}, {"name": ["staff"]}, {"id": 2, "name": "alice"}]}),
+        json!({"email": "Alice", "email_verified": "true", "xms_edov": 1}),
         json!({"cnf": {"jkt": "x"}, "client_id": "evil", "exp": 1.8e9, "token_type": "refresh_token"}),
     ];
     let header = header(json!({"typ": "application/at+jwt"}));

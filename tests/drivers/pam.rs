@@ -1,11 +1,12 @@
 //! What is particular to the PAM entry points. Every refusal table runs through them as well.
 
+use std::fs;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
 use pg_test::{
-    Cluster, Credential, Key, Line, Login, Refusal, Route, Session, assert_mentions, assert_omits, claims,
-    issuer, library,
+    ACCEPTED, Cluster, Credential, Key, Line, Login, Refusal, Route, Session, assert_mentions, assert_omits,
+    claims, issuer, library,
 };
 use serde_json::json;
 
@@ -56,7 +57,7 @@ fn an_unknown_or_missing_argument_refuses() {
             ("issuer=".into(), "issuer"),
             (format!("{valid}/other {valid}"), "issuer"),
             (format!("{valid} scpoe=db"), "scpoe"),
-            (format!("{valid} debug"), "debug"),
+            (format!("{valid} nullok"), "nullok"),
             (format!("{valid} map="), "map"),
         ] {
             let refusal = with_arguments(&cluster, &arguments, "alice", &token).expect_err(&arguments);
@@ -64,6 +65,75 @@ fn an_unknown_or_missing_argument_refuses() {
             assert_mentions(&refusal.entry(), &[word]);
         }
         assert!(with_arguments(&cluster, &valid, "alice", &token).is_ok());
+    }
+}
+
+#[test]
+fn pams_usual_arguments_change_nothing() {
+    let (cluster, key) = start(true);
+    let (good, bad) = (key.sign(&claims(json!({}))), key.sign(&claims(json!({"aud": "other"}))));
+    for usual in
+        ["use_first_pass", "try_first_pass", "debug audit quiet", "use_authtok authtok_type=X no_warn"]
+    {
+        let arguments = format!("{usual} issuer=\"{}\"", issuer());
+        with_arguments(&cluster, &arguments, "alice", &good).expect(usual);
+        assert_eq!(
+            with_arguments(&cluster, &arguments, "alice", &bad).unwrap_err().code,
+            "audience_mismatch"
+        );
+        assert_eq!(cluster.explain("alice", &good).outcome(), ACCEPTED);
+        cluster.assert_finds_nothing();
+    }
+
+    // The client is asked once, so the second rule must see the password that the first one got.
+    let first = format!("auth [success=done default=ignore] {{library}} issuer={}/other\n", issuer());
+    let second = format!("auth required {{library}} use_first_pass issuer={}\n", issuer());
+    cluster.pam_service("tokens", first + &second + ACCOUNT);
+    assert_eq!(
+        cluster.login(Route::Password, "alice", &good).unwrap().sql("SELECT system_user"),
+        "pam:alice"
+    );
+    cluster.login(Route::Password, "alice", &bad).unwrap_err();
+}
+
+#[test]
+fn a_link_or_a_copy_serves_before_and_after_an_upgrade_in_place() {
+    let contents = fs::read(library()).unwrap();
+    for preloaded in [true, false] {
+        let (cluster, key) = start(preloaded);
+        let (good, bad) = (key.sign(&claims(json!({}))), key.sign(&claims(json!({"aud": "other"}))));
+        cluster.symlink("pg_bearer.so", cluster.library());
+        let (link, copy) =
+            (cluster.data().join("pg_bearer.so"), cluster.write("copy/pg_bearer.so", &contents));
+        for is_upgraded in [false, true] {
+            if is_upgraded {
+                // As a package manager does it: a new file takes the old one's name.
+                cluster.write(cluster.library(), &contents);
+            }
+            for module in [cluster.library(), &link, &copy] {
+                let case = format!("{}, preloaded: {preloaded}, upgraded: {is_upgraded}", module.display());
+                let service = Line::default().pam_service().replace("{library}", &module.to_string_lossy());
+                cluster.pam_service("tokens", service);
+                let mut session = cluster.login(Route::Password, "alice", &good).expect(&case);
+                assert_eq!(session.sql("SELECT system_user"), "pam:alice", "{case}");
+                assert_eq!(
+                    cluster.login(Route::Password, "alice", &bad).unwrap_err().code,
+                    "audience_mismatch"
+                );
+                assert_eq!(cluster.explain("alice", &good).outcome(), ACCEPTED, "{case}");
+                if preloaded {
+                    let recorded =
+                        format!("SELECT identity FROM bearer.sessions WHERE pid = {}", session.pid());
+                    assert_eq!(cluster.sql(&recorded), "alice", "{case}");
+                }
+                if module == copy && !preloaded {
+                    cluster.assert_finds("error", &["is a copy", "pkglibdir"]);
+                } else {
+                    cluster.assert_finds_nothing();
+                }
+            }
+        }
+        assert_omits(&cluster.log(), &["panicked", "internal_error", "terminated by signal"]);
     }
 }
 

@@ -1,6 +1,7 @@
 //! Limits on what a client presents.
 
 use pg_test::macaroons::{self, macaroons};
+use pg_test::scripted::Issuer;
 use pg_test::{ACCEPTED, Cluster, Key, Line, Route, assert_mentions, base64url, claims};
 use serde_json::{Value, json};
 
@@ -9,17 +10,25 @@ use crate::{arrays, padded, with_member};
 
 const HEADER: &str = r#"{"alg":"EdDSA","kid":"k"}"#;
 
+/// A token of exactly this length, whose claims are padded with spaces.
+fn token_of_length(key: &Key, changes: &Value, length: usize) -> String {
+    // Base64 skips one length in four, so the header's length varies too.
+    let tokens = (0..3).map(|spaces| {
+        let header = padded(HEADER, HEADER.len() + spaces);
+        let left = length - base64url(&header).len() - "..".len() - base64url([0; 64]).len();
+        key.sign_raw(header, padded(claims(changes.clone()), left * 3 / 4))
+    });
+    tokens.into_iter().find(|token| token.len() == length).unwrap()
+}
+
+/// How many bytes one claim can have in a token of this length.
+fn room(length: usize) -> usize {
+    length * 3 / 4 - 300
+}
+
 pub(crate) fn token_size(limit: usize) {
     let (cluster, key) = Capped::trusting(true);
-    let sized = |length: usize| {
-        // Base64 skips one length in four, so the header's length varies too.
-        let tokens = (0..3).map(|spaces| {
-            let header = padded(HEADER, HEADER.len() + spaces);
-            let left = length - base64url(&header).len() - "..".len() - base64url([0; 64]).len();
-            key.sign_raw(header, padded(claims(json!({})), left * 3 / 4))
-        });
-        tokens.into_iter().find(|token| token.len() == length).unwrap()
-    };
+    let sized = |length| token_of_length(&key, &json!({}), length);
     cluster.admits("alice", &sized(limit));
     assert_mentions(&cluster.refuses("alice", &sized(limit + 1), "token_too_large"), &[&limit.to_string()]);
     cluster.refuses("alice", &sized(65_000), "token_too_large");
@@ -60,6 +69,55 @@ pub(crate) fn identity_size(limit: usize) {
         assert_eq!(cluster.admits("alice", &token(&longest)), longest);
         cluster.refuses("alice", &token(&(longest + "x")), "identity_invalid");
     }
+}
+
+pub(crate) fn lowercased_identity_size(limit: usize) {
+    let key = Key::new("k", "EdDSA");
+    let builder = Cluster::trusting(&key).line(Line::default().map("anyone")).ident("anyone /^ alice");
+    let cluster = Capped::start(builder.set("pg_bearer.lowercase_identity", "on"));
+    let token = |bytes| key.sign(&claims(json!({"sub": "X".repeat(bytes)})));
+    assert_eq!(cluster.admits("alice", &token(limit)), "x".repeat(limit));
+    cluster.refuses("alice", &token(limit + 1), "identity_invalid");
+}
+
+/// Tries a claim `c` that fills the largest token. `claim` makes it with a given name at its very end.
+fn try_full_claim(limit: usize, settings: &[(&str, &str)], claim: impl Fn(&str) -> Value, code: &str) {
+    let (cluster, key) = Capped::trusting(true);
+    cluster.reload_with(settings);
+    let token = |last, length| token_of_length(&key, &json!({"c": claim(last)}), length);
+    cluster.admits("alice", &token("alice", limit));
+    cluster.refuses("alice", &token("alicx", limit), code);
+    cluster.refuses("alice", &token("alice", limit + 1), "token_too_large");
+}
+
+pub(crate) fn separated_grants(limit: usize) {
+    let settings = [("roles_claim", "c"), ("roles_separator", ",")];
+    try_full_claim(limit, &settings, |last| json!("a,".repeat(room(limit) / 2) + last), "role_not_granted");
+}
+
+pub(crate) fn starred_elements(limit: usize) {
+    let claim = |last: &str| {
+        let mut elements = vec![json!([["a"]]); room(limit) / r#"[["a"]],"#.len()];
+        elements.push(json!([[last]]));
+        Value::from(elements)
+    };
+    try_full_claim(limit, &[("roles_claim", "/c/*/*/*")], claim, "role_not_granted");
+}
+
+pub(crate) fn matched_value(limit: usize) {
+    // A matcher that backtracks would never finish with this.
+    let stars = format!("c={}*alice*", "*a".repeat(200));
+    let run = |bytes, last: &str| json!("a".repeat(bytes) + last);
+    try_full_claim(limit, &[("match_claims", &stars)], |last| run(room(limit), last), "claim_mismatch");
+
+    // One that starts afresh at each byte needs a provider's longer answer to pass the cap on time.
+    let (issuer, piece) = (Issuer::start(), format!("c=*{}alice*", "a".repeat(100_000)));
+    let answers = ["alice", "alicx"].map(|last| (last, issuer.active(json!({"c": run(1_000_000, last)}))));
+    issuer.server.introspect("", answers);
+    let settings = [("match_claims", &*piece), ("http_timeout", "1min")];
+    let cluster = Capped::start(issuer.cluster(true, &settings).introspecting("online"));
+    cluster.admits("alice", "alice");
+    cluster.refuses("alice", "alicx", "claim_mismatch");
 }
 
 pub(crate) fn keys_tried(limit: usize) {

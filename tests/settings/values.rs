@@ -3,11 +3,13 @@
 use pg_test::{Cluster, Key, Line, Login, assert_mentions, claims, offline};
 use serde_json::json;
 
-const NAMES: &str = "algorithms allow_insecure_http allow_superuser anonymous audience ca_file client_id \
-    client_secret_file clock_skew databases deny_file discovery_url end_session_at_expiry hmac_secrets_file \
-    http_timeout identity_claim issued_max_ttl issued_tokens issuers_file jwks_url key_max_stale key_refresh keys \
-    macaroon_secrets_file max_token_lifetime online_cache_ttl online_url profile proxy require_claims \
-    resource_prefixes role_map role_order roles_claim scopes token_issuers validation";
+const NAMES: &str = "\
+    algorithms allow_insecure_http allow_superuser anonymous audience ca_file client_id client_secret_file \
+    clock_skew databases deny_file discovery_url end_session_at_expiry hmac_secrets_file http_timeout \
+    identity_claim issued_max_ttl issued_tokens issuers_file jwks_url key_max_stale key_refresh keys \
+    lowercase_identity macaroon_secrets_file match_claims max_token_lifetime online_cache_ttl online_url \
+    profile proxy proxy_secret_file require_claims resource_prefixes role_map role_order roles_claim \
+    roles_separator scopes token_issuers validation";
 
 #[test]
 fn settings_change_only_by_reload_and_are_hidden_from_ordinary_roles() {
@@ -64,6 +66,9 @@ fn an_invalid_value_refuses_logins_and_is_named() {
         ("token_issuers", "unchecked, urn:x"),
         ("require_claims", "team"),
         ("require_claims", "=db"),
+        ("match_claims", "ref"),
+        ("lowercase_identity", "lower"),
+        ("roles_separator", ","),
         ("anonymous", "perhaps"),
         ("anonymous", "on"),
         ("role_map", "staff=alice"),

@@ -184,7 +184,7 @@ fn a_superuser_or_a_way_to_one_needs_allow_superuser() {
     let (cluster, token) = start(Line::default().delegated());
     cluster.sql(
         "ALTER ROLE admin SUPERUSER; GRANT admin TO writer; GRANT writer TO app WITH INHERIT FALSE;
-         GRANT admin TO reader WITH SET FALSE",
+         GRANT admin TO reader WITH SET FALSE, INHERIT FALSE",
     );
     let mut table = cluster.table();
     for (setting, guarded) in

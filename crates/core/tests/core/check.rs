@@ -207,3 +207,33 @@ fn a_verified_identity_is_reported_unless_the_login_is_anonymous() {
     world.file("deny_file", "identity alice").gives(&token, "token_denied");
     world.mapping(Mapping::Password(None)).gives(&token, "config_invalid");
 }
+
+/// The meaning of a pattern, by trying every way that a star could go.
+fn fits_slowly(pattern: &[char], text: &[char]) -> bool {
+    match pattern {
+        [] => text.is_empty(),
+        ['*', rest @ ..] => (0..=text.len()).any(|taken| fits_slowly(rest, &text[taken..])),
+        [first, rest @ ..] => text.first() == Some(first) && fits_slowly(rest, &text[1..]),
+    }
+}
+
+#[test]
+fn match_claims_agrees_with_a_matcher_that_tries_everything() {
+    let (mut random, mut world) = (fastrand::Rng::with_seed(11), World::new(&[]));
+    let mut draw = |letters: &[char], lengths| -> Vec<char> {
+        (0..random.usize(lengths)).map(|_| *random.choice(letters).unwrap()).collect()
+    };
+    let texts: Vec<_> = (0..25).map(|_| draw(&['a', 'é'], 0..7)).collect();
+    let tokens: Vec<_> = texts.iter().map(|text| jwt(json!({"c": String::from_iter(text)}))).collect();
+    let mut admitted = 0;
+    for _ in 0..80 {
+        let pattern = draw(&['a', 'é', '*'], 1..7);
+        world.set(&[("match_claims", &format!("c={}", String::from_iter(&pattern)))]);
+        for (text, token) in texts.iter().zip(&tokens) {
+            let expected = if fits_slowly(&pattern, text) { ACCEPTED } else { "claim_mismatch" };
+            assert_eq!(world.outcome(token), expected, "for {pattern:?} and {text:?}");
+            admitted += usize::from(expected == ACCEPTED);
+        }
+    }
+    assert!((200..1800).contains(&admitted), "{admitted}");
+}

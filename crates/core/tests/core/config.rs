@@ -24,11 +24,15 @@ fn a_bad_setting_is_named_and_refuses_every_login() {
         ("", "jwks_url", "https://127.0.0.1:1/a@b", "https://a:b@127.0.0.1:1"),
         ("", "jwks_url", ISSUER, "https:///a:b@127.0.0.1:1"),
         ("", "jwks_url", ISSUER, "https:a:b@127.0.0.1:1/c/d"),
-        ("github_actions", "require_claims", "sub=alice", ""),
+        ("github_actions", "require_claims", "repository_id=7", "sub=alice"),
+        ("ory_talos", "require_claims", "act=alice", "env=prod"),
+        ("ory_talos", "match_claims", "act=a*", "env=p*"),
+        ("", "lowercase_identity", "on", "lower"),
+        ("", "roles_separator", "", ","),
         ("ory_talos", "identity_claim", "act", "/meta/user"),
         ("ory_talos", "roles_claim", "scp", "/meta/roles"),
     ] {
-        let token = jwt(ory_claims(json!({"sub": "alice", "scp": ["alice"]})));
+        let token = jwt(ory_claims(json!({"sub": "alice", "scp": ["alice"], "repository_id": 7})));
         let mut world = World::new(&[("profile", profile), (name, good)]);
         assert_eq!(
             (world.outcome(&token), &world.config.findings[..]),

@@ -119,7 +119,10 @@ fn newer_keys_are_fetched_only_if_they_could_help() {
         (&named, &old, None, false, "key_unknown", &[Current, Newer]),
         (&named, &[], None, false, "keys_unavailable", &[Current, Newer]),
         (&named, &old, Some(&right), true, "key_unknown", &[Current]),
-        (&named, &wrong, Some(&right), false, "signature_invalid", &[Current]),
+        (&named, &wrong, Some(&right), false, ACCEPTED, &[Current, Newer]),
+        (&named, &wrong, Some(&wrong), false, "signature_invalid", &[Current, Newer]),
+        (&named, &wrong, None, false, "signature_invalid", &[Current, Newer]),
+        (&named, &wrong, Some(&right), true, "signature_invalid", &[Current]),
     ] {
         world.host.current_keys = Some(key_set(current));
         world.host.newer_keys = newer.map(|keys| key_set(keys));

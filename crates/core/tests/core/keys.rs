@@ -19,6 +19,11 @@ fn a_key_verifies_what_its_type_size_and_members_allow() {
     const ALL_RSA: &str = "RS256 RS384 RS512 PS256 PS384 PS512";
     let ec = |curve, bytes| json!({"kty": "EC", "crv": curve, "x": encode(vec![1; bytes]), "y": "AQ"});
     let edwards = |changes| changed(KEY.jwk("k1"), changes);
+    let with_null = |member: &str| {
+        let mut jwk = KEY.jwk("k1");
+        jwk[member] = Value::Null;
+        jwk
+    };
     for (jwk, expected) in [
         (rsa(2047), ""),
         (rsa(2048), ALL_RSA),
@@ -32,6 +37,9 @@ fn a_key_verifies_what_its_type_size_and_members_allow() {
         (ec("P-384", 48), "ES384"),
         (ec("P-521", 66), ""),
         (edwards(json!({"use": "sig", "key_ops": ["verify"]})), "EdDSA"),
+        (with_null("key_ops"), "EdDSA"),
+        (with_null("use"), "EdDSA"),
+        (with_null("d"), "EdDSA"),
         (edwards(json!({"use": "enc"})), ""),
         (edwards(json!({"key_ops": ["encrypt"]})), ""),
         (edwards(json!({"d": "AQ"})), ""),

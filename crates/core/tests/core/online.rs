@@ -45,7 +45,8 @@ fn only_status_200_with_a_json_object_can_admit() {
         assert_eq!(world.admits(&token).expires, Some(after(600)));
         assert_eq!([400, 401, 403].map(|status| world.answering(status, &good).outcome(&token)), expected);
         let refusal = world.answering(401, &good).decide(&token).outcome.unwrap_err();
-        assert_eq!(refusal.wording(None).detail.contains("client_secret_file"), expected[1] == OUTAGE);
+        let hint = refusal.wording(None).hint.unwrap_or_default();
+        assert_eq!(hint.contains("client_secret_file"), matches!(profile, "oidc" | "ory_talos"), "{hint}");
         world.answering(201, &good).gives(&token, OUTAGE);
         world.answering(200, json!([good])).gives(&token, OUTAGE);
         world.host.reply = None;
@@ -62,12 +63,25 @@ fn an_introspection_answer_is_checked_like_a_token() {
             (json!({"active": false}), INACTIVE),
             (json!({"active": "true"}), OUTAGE),
             (json!({"active": null}), OUTAGE),
-            (json!({"exp": null}), "claim_missing"),
+            (json!({"exp": null}), ACCEPTED),
             (json!({"exp": NOW - 30}), "token_expired"),
             (json!({"iss": "other"}), "issuer_mismatch"),
             (json!({"aud": null}), "audience_mismatch"),
         ],
     );
+}
+
+#[test]
+fn an_answer_without_an_expiry_serves_unless_a_setting_needs_one() {
+    for setting in [("max_token_lifetime", "1h"), ("end_session_at_expiry", "on")] {
+        let (mut world, token, good) = asking("oidc");
+        world.set(&[("online_cache_ttl", "1min")]).answering(200, changed(good, json!({"exp": null})));
+        assert_eq!(world.admits(&token).expires, None);
+        assert!(world.host.calls.take().remembered.is_empty(), "it could be kept past the token's end");
+        let wording = world.set(&[setting]).decide(&token).outcome.unwrap_err().wording(None);
+        assert_eq!(wording.reason.code(), "claim_missing");
+        assert!(wording.hint.unwrap().contains(setting.0));
+    }
 }
 
 #[test]
