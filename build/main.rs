@@ -5,5 +5,5 @@ mod linking;
 
 fn main() {
     bindings::generate();
-    linking::tune();
+    linking::configure();
 }

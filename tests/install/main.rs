@@ -1,4 +1,5 @@
 //! Installing, packaging and upgrading.
 
 mod extension;
+mod linking;
 mod packages;

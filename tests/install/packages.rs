@@ -38,7 +38,7 @@ fn install_script(pg_config: &Path, option: &str) -> Run {
     shell.env("PG_CONFIG", pg_config).current_dir(folder.path("")).run()
 }
 
-fn installed() -> Installation {
+pub(crate) fn installed() -> Installation {
     let postgres = Installation::default();
     install_script(&postgres.pg_config, "").exits(0);
     postgres
