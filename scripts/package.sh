@@ -13,6 +13,11 @@ build_release_with_command() {
   cargo build --locked --release -p pg_bearer_cli
 }
 
+# pack ARG...: makes a tar archive whose files belong to root.
+pack() {
+  tar --create --sort=name --owner=0 --group=0 --numeric-owner "$@"
+}
+
 # stage BUILT TREE: lays out the tarball's files in TREE, from the programs in the folder BUILT.
 stage() (
   local built=$1 tree=$2 version file
@@ -119,8 +124,9 @@ task_package() (
 
   name=pg_bearer-$(project_version)-pg18-linux-$(uname -m)
   stage "$TARGET/$profile" "$work/$name"
-  tar -czf "$out/$name.tar.gz" -C "$work" --sort=name --owner=0 --group=0 --numeric-owner "$name"
+  pack -zf "$out/$name.tar.gz" -C "$work" "$name"
   say "wrote $out/$name.tar.gz"
+  make_image "$work/$name" "$work" "$out/$name.oci.tar"
   if command -v dpkg-deb >/dev/null; then
     need_packages dpkg-dev
     make_deb "$work/$name" "$work" "$out"

@@ -1,4 +1,4 @@
-//! The tarball and the .deb, packed from the debug build, and the manual's pages that start from them.
+//! The tarball, the .deb and the extension image, packed from the debug build, and the manual's pages that start from them.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use pg_test::command::{Home, Run, Runs, examples};
 use pg_test::installation::Installation;
-use pg_test::{Credential, Key, built, claims, issuer, repository};
+use pg_test::{Cluster, Credential, Key, Line, PATIENCE, Route, built, claims, issuer, offline, repository};
 use serde_json::json;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -154,4 +154,36 @@ fn the_deb_has_debians_layout_and_dependencies() {
          COMP_WORDS=(pg_bearer login --logo) COMP_CWORD=2; _pg_bearer pg_bearer --logo login; echo $COMPREPLY",
     );
     assert_eq!(completed, "--logout\n");
+}
+
+#[test]
+fn the_extension_image_works_as_cloudnativepg_mounts_it() {
+    let folder = Home::default();
+    // umoci checks each digest as it unpacks.
+    let unpack = r#"mkdir layout && tar -xf "$0" -C layout && umoci raw unpack --rootless --image "layout:$1" volume
+                    find volume/* ! -perm -o=r -o -type d ! -perm -o=x
+                    chmod a+rx . volume && chmod -R a-w volume"#;
+    let mut shell = Command::new("sh");
+    shell.args(["-ec", unpack]).arg(package(".oci.tar")).arg(VERSION).current_dir(folder.path(""));
+    assert_eq!(shell.run().exits(0).out, "", "the server's user must be able to read everything");
+
+    let (volume, key) = (folder.path("volume"), Key::new("key", "EdDSA"));
+    let postgres = Installation::default();
+    let cluster = (Cluster::trusting(&key).installed_in(&postgres.pg_config).line(Line::default()))
+        .set("dynamic_library_path", format!("$libdir:{}/lib", volume.display()))
+        .set("extension_control_path", format!("$system:{}/share", volume.display()))
+        .policy(&offline(&[("deny_file", "deny")]))
+        .file("deny", "")
+        .start();
+    assert_eq!(cluster.sql("SELECT extversion FROM pg_extension WHERE extname = 'pg_bearer'"), VERSION);
+    let stranger = key.sign(&claims(json!({"aud": "other"})));
+    assert_eq!(cluster.login(Route::OAuth, "alice", &stranger).err().unwrap().code, "audience_mismatch");
+    let mut session = cluster.login(Route::OAuth, "alice", &key.sign(&claims(json!({})))).unwrap();
+    assert_eq!(session.sql("SELECT system_user"), "oauth:alice");
+
+    // Only the worker ends a session, and it finds the library by the same path.
+    cluster.write("deny", "identity alice\n");
+    cluster.reload();
+    assert!(session.ends_within(PATIENCE).is_some());
+    Command::new("chmod").args(["-R", "u+w"]).arg(volume).run().exits(0);
 }
