@@ -109,6 +109,7 @@ fn an_entry_that_cannot_deny_what_it_means_is_named_by_the_log_and_the_check() {
     for (entry, severity, cause) in [
         ("identity ada bob", "warning", "may hold more than one value"),
         ("identity ada#left", "warning", "may hold more than one value"),
+        ("identity \u{1b}[31mada\u{1b}[0m", "warning", "holds a control character"),
         ("identity *@corp.example", "warning", "holds \"*\""),
         ("token 4f1c2a9e\u{2026}", "warning", "holds a value that seems cut short"),
         (&format!("token {token}"), "warning", "holds a whole token"),

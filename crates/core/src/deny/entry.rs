@@ -34,6 +34,8 @@ const WILDCARD: Doubt = (
     "Write each value in full. If it is one, put it in double quotes.",
 );
 const CUT_SHORT: Doubt = ("holds a value that seems cut short", "Copy all of it from bearer.sessions.");
+const CONTROL: Doubt =
+    ("holds a control character, such as a terminal's colour code", "Copy the value again as plain text.");
 const WHOLE_TOKEN: Doubt = (
     "holds a whole token, which denies nobody",
     "Write the token's id in its place: its \"jti\", or token_id in bearer.sessions or bearer.tokens.",
@@ -72,6 +74,7 @@ pub(super) fn parse(line: &str) -> Result<Option<Entry>, ()> {
         // Entra ID's guests have "#EXT#" in their names.
         let has_remark = inner.replace("#EXT#", "").contains('#');
         doubt = doubt
+            .or(value.contains(|c: char| c.is_control() && c != '\t').then_some(CONTROL))
             .or(value.contains('*').then_some(WILDCARD))
             .or((has_parts || has_remark).then_some(SEVERAL));
     }
