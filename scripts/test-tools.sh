@@ -16,7 +16,7 @@ need_node() {
   PATH=$CACHE/node/node_modules/$package/bin:$PATH
 }
 
-# The real OpenID provider, the independent JWT library and node-postgres.
+# The real OpenID provider, the independent JWT library, node-postgres and the driver for Chromium.
 need_node_modules() {
   need_node
   local dir=pg_test/node
@@ -56,9 +56,15 @@ need_device_flow() {
   [ -e "$("$PG_CONFIG" --libdir)/libpq-oauth-18.so" ] || need_packages libpq-oauth
 }
 
+# The browser in which "pg_bearer login --browser" is tested.
+need_chromium() {
+  command -v chromium >/dev/null || command -v chromium-browser >/dev/null || need_packages chromium
+}
+
 need_test_tools() {
+  need_chromium
   need_device_flow
-  need_packages libpam-wrapper openssl systemd pamtester
+  need_packages ca-certificates libpam-wrapper openssl systemd pamtester
   need_java_example
   need_node_modules
   need_python_tools

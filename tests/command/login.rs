@@ -7,7 +7,7 @@ use std::process::Command;
 use std::thread;
 
 use pg_test::command::{Home, Run, Runs, as_people_save, examples};
-use pg_test::oidc::{Format, PUBLIC_CLIENT, Provider};
+use pg_test::oidc::{CLIENT_SECRET, Format, PUBLIC_CLIENT, Provider, SERVICE_CLIENT};
 use pg_test::{AUDIENCE, Authority, Cluster, Line, Postgres, device_flow};
 use serde_json::{Value, json};
 
@@ -232,4 +232,31 @@ fn with_libpq_18_the_command_itself_can_connect_by_oauth() {
     check.arg(format!("sslmode=disable {parameters}")).env("LD_LIBRARY_PATH", libdir);
     let run = device_flow::run(check, &alice.provider, "alice");
     assert!(run.success && run.prompt.starts_with("Visit "), "{run:?}");
+}
+
+#[test]
+fn a_service_gets_its_own_token_with_no_person_at_hand() {
+    let alice = Person::new(Format::Rfc9068);
+    let cluster = alice.cluster();
+    cluster.sql(&format!("CREATE ROLE {SERVICE_CLIENT} LOGIN"));
+    let service = |options: &str| {
+        let mut command =
+            alice.home.pg_bearer(&format!("login --client-id {SERVICE_CLIENT} --scope db {options}"));
+        command.args(["--no-prompt", "--issuer", alice.provider.issuer(), "--ca-file"]);
+        command.arg(alice.provider.ca_file().unwrap()).run()
+    };
+    const OWN: &str = "--client-credentials --client-secret-file secret";
+    service("--client-credentials").fails(2, "--client-secret-file");
+    alice.home.write("secret", "wrong");
+    service(OWN).fails(2, "Check --client-id and --client-secret-file");
+
+    alice.home.write("secret", format!("{CLIENT_SECRET}\n"));
+    let first = service(OWN).line();
+    assert_eq!(cluster.admits(SERVICE_CLIENT, &first), SERVICE_CLIENT);
+    assert_eq!(service(OWN).line(), first);
+    service("--client-secret-file secret").fails(1, "not signed in");
+    alice.let_token_expire();
+    let second = service(OWN).line();
+    assert_ne!(second, first);
+    cluster.admits(SERVICE_CLIENT, &second);
 }

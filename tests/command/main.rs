@@ -4,4 +4,5 @@ mod connect;
 mod diagnose;
 mod keys;
 mod login;
+mod login_browser;
 mod login_faults;

@@ -84,6 +84,7 @@ const LEFT_OUT: &[&str] = &[
     "The wait for a body",                                             // see scim/server.rs
     "The wait for the TLS handshake, the headers or the next request", // see scim/server.rs
     "The wait of `login` for a response",
+    "The wait of `login` for the browser",
     "A connection's age",
     "The wait for a lock",
     "The wait for a statement",

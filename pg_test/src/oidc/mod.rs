@@ -1,11 +1,10 @@
 //! A real OpenID provider on loopback: npm's `oidc-provider`, run by `node/provider.js`.
 
 mod browser;
+mod canaille;
+mod process;
 
-use std::io::{BufRead, BufReader, Read, Seek, Write};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, ChildStdin, ChildStdout, Stdio};
 use std::sync::Mutex;
 
 use reqwest::blocking::{Client, RequestBuilder};
@@ -15,6 +14,8 @@ use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 use url::form_urlencoded;
 
+pub use self::canaille::Canaille;
+use self::process::Process;
 use crate::{AUDIENCE, Authority, programs};
 
 /// The scope that the provider knows, besides `openid` and `offline_access`.
@@ -79,7 +80,7 @@ impl<'a> Builder<'a> {
         }
         let http = Client::builder().no_proxy().redirect(Policy::none()).tls_certs_only(roots);
 
-        let mut process = Process::spawn();
+        let mut process = Process::spawn(programs::node("provider.js"));
         let started = process.ask(&self.options);
         Provider {
             issuer: text(&started["issuer"]),
@@ -262,46 +263,4 @@ fn answer(request: RequestBuilder) -> Value {
 
 fn text(value: &Value) -> String {
     value.as_str().unwrap_or_else(|| panic!("expected a string from the provider, got {value}")).to_owned()
-}
-
-/// `provider.js`, which answers each line of JSON with one.
-struct Process {
-    child: Child,
-    input: ChildStdin,
-    output: BufReader<ChildStdout>,
-    errors: std::fs::File,
-}
-
-impl Process {
-    fn spawn() -> Self {
-        let errors = tempfile::tempfile().unwrap();
-        let mut child = programs::node("provider.js")
-            // A Ctrl-C is for the parent, which then stops the provider in good order.
-            .process_group(0)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(errors.try_clone().unwrap())
-            .spawn()
-            .expect("could not run node");
-        let (input, output) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
-        Self { child, input, output: BufReader::new(output), errors }
-    }
-
-    fn ask(&mut self, question: &Value) -> Value {
-        let mut line = String::new();
-        let answered = writeln!(self.input, "{question}").and_then(|()| self.output.read_line(&mut line));
-        if !matches!(answered, Ok(1..)) {
-            self.errors.rewind().unwrap();
-            self.errors.read_to_string(&mut line).unwrap();
-            panic!("provider.js has stopped:\n{line}");
-        }
-        serde_json::from_str(&line).unwrap()
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
 }
