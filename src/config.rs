@@ -9,8 +9,14 @@ use pg_bearer_core::config::{Config, Load};
 
 use crate::pg;
 
-/// With the number of reloads that had been asked for when it was loaded.
-static LOADED: Mutex<Option<(u32, Arc<Config>)>> = Mutex::new(None);
+static LOADED: Mutex<Option<Loaded>> = Mutex::new(None);
+
+struct Loaded {
+    config: Arc<Config>,
+    /// How many reloads this process had been told of, and how many the postmaster had finished.
+    told: u32,
+    finished: u32,
+}
 
 /// The whole configuration.
 pub(crate) fn current() -> Arc<Config> {
@@ -18,14 +24,19 @@ pub(crate) fn current() -> Arc<Config> {
         return load(None, None);
     }
     let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
-    let reloads = pg::reload::count();
-    match &*loaded {
-        Some((seen, config)) if *seen == reloads => config.clone(),
-        previous => {
-            let config = load(previous.as_ref().map(|(_, config)| &**config), None);
-            loaded.insert((reloads, config)).1.clone()
-        }
+    let told = pg::reload::count();
+    if let Some(loaded) = loaded.as_ref().filter(|loaded| loaded.told == told) {
+        return loaded.config.clone();
     }
+    let finished = pg::reload::finished();
+    let mut config = load(loaded.as_ref().map(|loaded| &*loaded.config), None);
+    // A session that slept through a reload does not know the last good list, only an older one.
+    let has_slept =
+        pg::has_client() && loaded.as_ref().is_some_and(|loaded| finished.wrapping_sub(loaded.finished) > 1);
+    if has_slept && config.findings.iter().any(|finding| finding.last_good_stays) {
+        config = load(None, None);
+    }
+    loaded.insert(Loaded { config, told, finished }).config.clone()
 }
 
 /// At least as much of it as one issuer's logins need.

@@ -1,11 +1,12 @@
 //! This server, as the decision sees it.
 
+use pg_bearer_core::catalog::Catalog;
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::verify::{Question, Reply};
-use pg_bearer_core::{Catalog, Host, KeyNeed, Outage, ProviderKeys, Time};
+use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Time};
 use pg_bearer_provider::Client;
 
-use crate::pg::roles::Roles;
+use crate::pg::roles::CATALOG;
 use crate::pg::thread::wait_for;
 use crate::{hba, pg};
 
@@ -33,11 +34,15 @@ impl Server {
 
 impl Host for Server {
     fn catalog(&self) -> &dyn Catalog {
-        &Roles
+        CATALOG
     }
 
     fn is_preloaded(&self) -> bool {
         pg::is_preloaded()
+    }
+
+    fn is_standby(&self) -> bool {
+        pg::is_standby()
     }
 
     fn map_allows(&self, map: &str, identity: &str, role: &str) -> bool {

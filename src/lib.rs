@@ -5,16 +5,21 @@
 
 #![deny(unsafe_code)]
 
+mod claims;
 mod config;
+mod counters;
 #[allow(unsafe_code)]
 mod entry;
 mod extension;
 mod hba;
 mod host;
+mod labels;
 mod login;
+mod people;
 #[allow(unsafe_code)]
 mod pg;
-mod records;
+mod role_statements;
+mod sessions;
 mod worker;
 
 pgrx::pg_module_magic!(name = c"pg_bearer");

@@ -2,13 +2,16 @@
 
 use std::sync::OnceLock;
 
+use pg_bearer_core::label::Account;
+use pg_bearer_core::standing::{Case, Standing, standing};
 use pg_bearer_core::text::quote;
-use pg_bearer_core::{Admission, Line, Login, Refusal, Trace, Verdict, decide};
+use pg_bearer_core::{Admission, Line, Login, Mapping, Refusal, Trace, Verdict, decide};
 
 use crate::hba::pam_service::PamArguments;
 use crate::host::Server;
 use crate::pg::port::Port;
-use crate::{config, pg, records};
+use crate::pg::roles::{self, CATALOG};
+use crate::{claims, config, counters, people, pg, sessions};
 
 /// How the token arrived.
 pub(crate) enum Route<'a> {
@@ -20,11 +23,28 @@ pub(crate) enum Route<'a> {
     },
 }
 
-static ADMISSION: OnceLock<Admission> = OnceLock::new();
+/// The token login that opened this session.
+struct Opened {
+    admission: Admission,
+    scope: String,
+    is_delegated: bool,
+    role: String,
+    database: Option<String>,
+}
 
-/// The token login that opened this session, if one did.
+static OPENED: OnceLock<Opened> = OnceLock::new();
+
+/// What was decided, if a token opened this session.
 pub(crate) fn admission() -> Option<&'static Admission> {
-    ADMISSION.get()
+    Some(&OPENED.get()?.admission)
+}
+
+/// What was asked for, less the address and any user map, if a token opened this session.
+pub(crate) fn own() -> Option<Login<'static>> {
+    let Opened { admission, scope, is_delegated, role, database } = OPENED.get()?;
+    let mapping = if *is_delegated { Mapping::Delegated } else { Mapping::Password(None) };
+    let line = Line { issuer: &admission.bearer.issuer, scope, mapping };
+    Some(Login { line, role, database: database.as_deref(), address: None })
 }
 
 /// Any error or panic on the way becomes a refusal.
@@ -54,7 +74,7 @@ pub(crate) fn run(port: &Port, route: Route<'_>, token: &[u8]) -> Verdict {
             wording,
         );
     }
-    records::count(&issuer, refusal.map(|wording| wording.reason));
+    counters::count(&issuer, refusal.map(|wording| wording.reason));
     verdict
 }
 
@@ -65,15 +85,60 @@ fn admit(port: &Port, line: Line<'_>, token: &[u8]) -> Result<Verdict, Refusal> 
 
     // A client can connect, and send its token only after a reload has taken its key away.
     pg::reload::apply_pending();
-    let verdict = judge(token, &login, &Server::for_login(), &mut Trace::default());
+    let mut verdict = judge(token, &login, &Server::for_login(), &mut Trace::default());
+    if let Some(wanted) = verdict.wanted.take() {
+        let has_changed = people::bring_in_line(&wanted);
+        verdict.outcome =
+            verdict.outcome.and_then(|admission| match has_changed? || admission.role.is_none() {
+                true => admission.settled(&wanted, &login, &config::current(), CATALOG, pg::now()),
+                false => Ok(admission),
+            });
+    }
     if let Ok(admission) = &verdict.outcome {
         if let Some(identity) = admission.identity.as_ref().filter(|_| admission.names_application) {
             port.set_application_name(identity);
         }
-        records::open_session(&login, admission);
-        ADMISSION.get_or_init(|| admission.clone());
+        sessions::open(admission.role.ok_or(Refusal::RoleUnknown)?, &admission.standing, Some(admission));
+        pg::session_value::set(&claims::text_of(admission));
+        OPENED.get_or_init(|| Opened {
+            admission: admission.clone(),
+            scope: line.scope.to_owned(),
+            is_delegated: line.mapping == Mapping::Delegated,
+            role: role.to_owned(),
+            database: database.map(str::to_owned),
+        });
     }
     Ok(verdict)
+}
+
+/// A managed role's sessions follow it however they were opened, so every session gets a record.
+pub(crate) fn without_token(port: &Port) {
+    let Some(role) = admission().is_none().then(|| roles::oid(port.role().to_bytes())).flatten() else {
+        return;
+    };
+    let label = CATALOG.label(role);
+    // PostgreSQL refuses a NOLOGIN role by itself.
+    if !label.is_managed() && label.account != Account::Delegated
+        || CATALOG.role(role).is_none_or(|role| !role.can_login)
+    {
+        return sessions::open(role, &Standing::default(), None);
+    }
+    match standing(
+        Case { role: Some(role), bearer: None, seen: None },
+        &config::current(),
+        CATALOG,
+        pg::now(),
+    ) {
+        Ok(standing) => sessions::open(role, &standing, None),
+        Err(refusal) => {
+            let (name, wording) = (quote(&port.role().to_string_lossy()), refusal.wording(None));
+            pg::log::refusal(
+                format!("pg_bearer refused a login for role {name}: {}", wording.reason.code()),
+                &wording,
+            );
+            pg::log::hang_up(&format!("role {name} is not permitted to log in"));
+        }
+    }
 }
 
 /// The decision alone, which `explain_login()` shares.
@@ -85,5 +150,5 @@ pub(crate) fn judge(token: &[u8], login: &Login<'_>, server: &Server, trace: &mu
         b"pg_bearer.test.error" => pg::roles::raise_error_for_test(),
         _ => {}
     }
-    decide(token, login, &config::for_issuer(login.line.issuer), server, pg::now(), trace)
+    decide(token, login, &config::for_issuer(login.line.issuer), server, &pg::now, trace)
 }

@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use pg_bearer_core::Admission;
 use pg_bearer_core::verify::Reply;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::decide;
 use crate::world::{self, ISSUER, KEY, NOW, World, after, good_replies, macaroon_text};
@@ -92,6 +93,9 @@ pub(crate) fn token(input: &[u8]) -> bool {
         };
         let (header, payload) = (&input[..end], &input[end + 1..]);
         let Some(admission) = decide(world, KEY.sign(header, payload).as_bytes()) else { return false };
+        if is_past_serde(header) || is_past_serde(payload) {
+            return true;
+        }
         let (header, claims) = (json(header), json(payload));
         assert!(header["alg"] == "EdDSA" || header["alg"] == "Ed25519");
         assert!(header.get("crit").is_none() && header.get("kid").is_none_or(|kid| kid == "k1"));
@@ -116,7 +120,10 @@ pub(crate) fn macaroon(input: &[u8]) -> bool {
         let Some(narrow) = decide(world, world::macaroon(&caveats).as_bytes()) else { return false };
         for kept in 1..caveats.len() {
             let wide = world.admits(world::macaroon(&caveats[..kept]));
-            assert!(narrow.expires <= wide.expires && narrow.fingerprints == wide.fingerprints);
+            assert!(narrow.expires <= wide.expires && narrow.bearer.fingerprints == wide.bearer.fingerprints);
+        }
+        if caveats.iter().any(|caveat| is_past_serde(caveat)) {
+            return true;
         }
         assert_current(&json(caveats[0]), &narrow);
         for caveat in caveats.into_iter().map(json) {
@@ -144,7 +151,7 @@ pub(crate) fn reply(input: &[u8]) -> bool {
         assert!(!format!("{:?}", world.decide(&*token)).contains(&*token), "the verdict repeats the token");
         let admitted = decide(world, token.as_bytes());
         let is_kept = !world.host.calls.borrow().remembered.is_empty();
-        if admitted.is_none() && !is_kept {
+        if admitted.is_none() && !is_kept || is_past_serde(body) {
             return false;
         }
         let body = json(body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(body));
@@ -169,6 +176,11 @@ fn assert_current(claims: &Value, admission: &Admission) {
     let from_now = |name: &str| claims.get(name).map(|at| at.as_f64().expect("a number") - NOW as f64);
     assert!(from_now("exp") > Some(-30.0) && admission.expires > Some(after(-30)));
     assert!(from_now("nbf") < Some(30.001) && from_now("iat") < Some(30.001));
+}
+
+/// Well formed, but with a number or a string that `Value` cannot hold, so there is no second reading.
+fn is_past_serde(bytes: &[u8]) -> bool {
+    serde_json::from_slice::<Value>(bytes).is_err() && serde_json::from_slice::<&RawValue>(bytes).is_ok()
 }
 
 fn json(bytes: &[u8]) -> Value {

@@ -4,10 +4,11 @@ use std::cell::RefCell;
 use std::path::Path;
 
 use pg_bearer_core::config::{Setting, Settings, Severity};
-use pg_bearer_core::issued::{Account, Label, MAX_LABEL_BYTES, Status, TokenText};
+use pg_bearer_core::issued::TokenText;
 use pg_bearer_core::keys::KeySet;
+use pg_bearer_core::label::{Account, Label, MAX_LABEL_BYTES, Status};
+use pg_bearer_core::standing::{Bearer, Case, Holder, Standing, standing};
 use pg_bearer_core::text::decode;
-use pg_bearer_core::{LiveSession, review};
 use serde_json::json;
 
 use crate::world::{ACCEPTED, ISSUER, KEY, NOW, Signer, World, after, jwt, sealed_label};
@@ -52,13 +53,30 @@ pub(crate) fn label(input: &[u8]) -> bool {
 
     WORLD.with_borrow_mut(|world| {
         world.host.labels.insert("alice", text);
+        world.edit("owner", |of_owner| of_owner.id.clone_from(&label.owner));
         world.host.memberships = vec![("alice", "owner")];
+        let is_hers = label.link.as_ref().is_none_or(|link| link.names(ISSUER, "alice", false));
+        assert_eq!(
+            decide(world, jwt(json!({})).as_bytes()).is_some(),
+            is_hers,
+            "a link admits its person alone"
+        );
         world.gives(TokenText::generate(Account::Person).unwrap().into_secret().expose(), "token_unknown");
         if let Some(first) = label.entries.first() {
-            let (issued_token, expires) = (Some(first.id.as_str()), Some(first.expires_at));
-            let session =
-                LiveSession { issuer: ISSUER, role: Some("alice"), issued_token, expires, fingerprints: &[] };
-            assert_eq!(review(&session, &world.config, &world.host, world.now).is_err(), first.revoked);
+            let (holder, expires) = (Holder::Issued(first.id.clone()), Some(first.expires_at));
+            let bearer = Bearer {
+                issuer: ISSUER.into(),
+                holder,
+                expires,
+                fingerprints: Vec::new(),
+                is_named_as_role: true,
+            };
+            let case = Case {
+                role: Some(world.host.id("alice")),
+                bearer: Some(&bearer),
+                seen: Some(&Standing::default()),
+            };
+            assert_eq!(standing(case, &world.config, &world.host, world.now).is_err(), first.revoked);
         }
         if let Ok(token) = world.issue(None, |_| ()) {
             world.admits(token);

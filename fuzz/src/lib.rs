@@ -5,7 +5,7 @@ mod credentials;
 mod files;
 #[cfg(not(fuzzing))]
 pub mod seeds;
-#[allow(dead_code, reason = "the core's tests use the rest")]
+#[allow(dead_code, unused_imports, reason = "the core's tests use the rest")]
 #[path = "../../crates/core/tests/core/world/mod.rs"]
 mod world;
 

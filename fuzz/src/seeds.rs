@@ -94,6 +94,11 @@ fn keys() -> Vec<Vec<u8>> {
 fn labels() -> Vec<Vec<u8>> {
     let mut world = World::new(&[("issued_tokens", "on")]);
     let mut seeds = vec!["v1 orphan".into(), "v1 delegated".into()];
+    seeds.extend(["v2 delegated id=a1 owner=b2", "v2 orphan links=https://127.0.0.1:1"].map(Vec::from));
+    seeds.extend(
+        ["login,https://127.0.0.1:1,alice,5", "scim,other,zo%C3%AB%20x,"]
+            .map(|link| format!("v2 user made=scim link={link}").into()),
+    );
     let mut parent = None;
     for name in ["", "a, b|c%", "näme", &"long".repeat(15)] {
         let token = world.issue(parent.as_ref(), |request| {

@@ -1,7 +1,7 @@
 //! Puts the same generated tokens to the core and to npm's `jose`. They must agree, except by a
 //! rule in the table of `docs/assurance.md`.
 
-#[allow(dead_code, reason = "the core's tests use the rest")]
+#[allow(dead_code, unused_imports, reason = "the core's tests use the rest")]
 #[path = "../../crates/core/tests/core/world/mod.rs"]
 mod world;
 
@@ -57,6 +57,7 @@ fn quirks() -> Vec<Quirk> {
         "more",
         &["null", "{}", r#"1,"more":2"#, r#""\u0000""#, "1,", "NaN", &nested(31), &long(20_000)],
     );
+    add(None, "more", &[r#""\ud800""#, "1e400"]);
     add(None, "header", &[" $\n", "[$]", "$$", ""]);
     add(None, "payload", &["\t$ ", "[$]", "$ x", "null", ""]);
     add(None, "signature", &["", "AAAA$", "$AAAA", "$.", "$.A.A", "$!"]);
@@ -72,7 +73,6 @@ fn quirks() -> Vec<Quirk> {
     differ("Other kinds of token", "token_type_refused", "cnf", &[r#"{"jkt":"x"}"#]);
     differ("Limits", "token_malformed", "more", &[&nested(32)]);
     differ("Limits", "token_too_large", "more", &[&long(25_000)]);
-    differ("Strict JSON", "token_malformed", "more", &[r#""\ud800""#, "1e400"]);
     differ("Strict JSON", "token_malformed", "payload", &["\u{FEFF}$"]);
     differ("Strict base64url", "token_malformed", "signature", &["$==", "$\n", " $"]);
     differ("Milliseconds", "token_expired", "exp", &[&at(-29.9996)]);

@@ -5,18 +5,24 @@ use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::config::{Config, Launch, Rule};
 use crate::pam::{OWNER_FILE, take_turn, with_mounted_folder};
-use crate::postgres::{
-    clean_command, give_to_server, scratch_folder, server_command, stage, write_for_server,
-};
+use crate::postgres::{clean_command, give_to_server, scratch_folder, server_command, write_for_server};
 use crate::{Authority, Builder, Credential, Line, Login, Port, Postgres, Rejection, ServerError, Session};
 use crate::{base64url, wait_until};
+
+/// Guards the superuser's TCP line from the machine's other users. All clusters of one process have the
+/// same, since a copy of one takes it along.
+static PASSWORD: LazyLock<String> = LazyLock::new(|| {
+    let mut bytes = [0; 18];
+    openssl::rand::rand_bytes(&mut bytes).expect("random bytes");
+    base64url(bytes)
+});
 
 /// A running server. Its superuser is `postgres`. Never keep one in a `static`, which is not dropped.
 ///
@@ -27,8 +33,6 @@ pub struct Cluster {
     config: Mutex<Config>,
     launch: Launch,
     postmaster: Mutex<Option<Child>>,
-    /// Guards the superuser's TCP line from the machine's other users.
-    password: String,
     port: Port,
     root: TempDir,
 }
@@ -39,7 +43,7 @@ impl Cluster {
     }
 
     pub(crate) fn create(builder: Builder) -> Self {
-        let Builder { mut config, installed, files, statements, extension, launch } = builder;
+        let Builder { mut config, installed, release, files, statements, extension, launch } = builder;
         let (root, port) = (scratch_folder(), Port::reserve());
         let folder = root.path().display();
         let mut set = |name: &str, value| _ = config.settings.entry(name.into()).or_insert(value);
@@ -48,21 +52,18 @@ impl Cluster {
         let (library_folder, postgres) = match installed {
             Some(postgres) => (postgres.pkglibdir.clone(), postgres),
             None => {
-                stage(root.path());
+                release.stage(root.path());
                 set("dynamic_library_path", format!("{folder}/lib:$libdir"));
                 set("extension_control_path", format!("{folder}/share:$system"));
                 (root.path().join("lib"), Postgres::from_env())
             }
         };
-        let mut password = [0; 18];
-        openssl::rand::rand_bytes(&mut password).expect("random bytes");
         let cluster = Self {
             postgres,
             library: library_folder.join("pg_bearer.so"),
             config: Mutex::new(config),
             launch,
             postmaster: Mutex::new(None),
-            password: base64url(password),
             port,
             root,
         };
@@ -81,7 +82,7 @@ impl Cluster {
         cluster.start();
 
         let mut admin = cluster.admin("postgres");
-        admin.sql(&format!("SET scram_iterations = 1; ALTER ROLE postgres PASSWORD '{}'", cluster.password));
+        admin.sql(&format!("SET scram_iterations = 1; ALTER ROLE postgres PASSWORD '{}'", *PASSWORD));
         admin.sql("RESET scram_iterations");
         if extension {
             admin.sql("CREATE EXTENSION pg_bearer");
@@ -108,6 +109,11 @@ impl Cluster {
     /// The library that this server loads.
     pub fn library(&self) -> &Path {
         &self.library
+    }
+
+    /// Replaces the library and the extension's files, as a package's upgrade does.
+    pub fn install(&self, release: &crate::Release) {
+        release.stage(self.root());
     }
 
     /// The certificate of the authority that vouches for this server, for `sslrootcert`.
@@ -258,7 +264,7 @@ impl Cluster {
     #[track_caller]
     pub fn admin_from(&self, address: IpAddr) -> Session {
         let login = Login::new("postgres", "postgres").address(address);
-        self.connect(login, Credential::Password(&self.password)).expect("connect as the superuser")
+        self.connect(login, Credential::Password(&PASSWORD)).expect("connect as the superuser")
     }
 
     /// Runs SQL as the superuser in database `postgres`; see [`Session::sql`].

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::Path;
 
-use crate::{Cluster, Postgres, issuer};
+use crate::{Cluster, Postgres, Release, issuer};
 
 /// Quick to start, light on memory, and with the client's port in every log line.
 const BASE_SETTINGS: [(&str, &str); 13] = [
@@ -28,6 +28,7 @@ const BASE_SETTINGS: [(&str, &str); 13] = [
 pub struct Builder {
     pub(crate) config: Config,
     pub(crate) installed: Option<Postgres>,
+    pub(crate) release: Release,
     pub(crate) files: Vec<(String, Vec<u8>)>,
     pub(crate) statements: Vec<String>,
     pub(crate) extension: bool,
@@ -47,6 +48,7 @@ impl Builder {
         Self {
             config: Config { settings, ..Config::default() },
             installed: None,
+            release: Release::current(),
             files: Vec::new(),
             statements: Vec::new(),
             extension: true,
@@ -71,6 +73,11 @@ impl Builder {
     pub fn installed_in(mut self, pg_config: impl AsRef<OsStr>) -> Self {
         self.installed = Some(Postgres::new(pg_config));
         self
+    }
+
+    /// Uses another build of pg_bearer than the one under test.
+    pub fn release(self, release: &Release) -> Self {
+        Self { release: release.clone(), ..self }
     }
 
     /// A line of `postgresql.conf`, by its full name.

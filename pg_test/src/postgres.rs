@@ -87,24 +87,51 @@ pub fn library() -> PathBuf {
     env::var_os("PG_BEARER_LIBRARY").map_or_else(|| built("libpg_bearer.so"), PathBuf::from)
 }
 
-/// Lays out `lib/` and `share/` under `root`, where the server's user can read them.
-pub(crate) fn stage(root: &Path) {
-    let (source, staged) = (library(), root.join("lib/pg_bearer.so"));
-    create_folders(&root.join("lib"));
-    let metadata = fs::metadata(&source).unwrap_or_else(|error| panic!("{}: {error}", source.display()));
-    let readable = metadata.mode() & 0o004 != 0;
-    if !readable || fs::hard_link(&source, &staged).is_err() {
-        fs::copy(&source, &staged).expect("copy the library");
-        give_to_server(&staged);
+/// A build of pg_bearer.
+#[derive(Clone)]
+pub struct Release {
+    pub version: String,
+    pub library: PathBuf,
+    /// The root of its source.
+    pub source: PathBuf,
+}
+
+impl Release {
+    /// The one under test.
+    pub fn current() -> Self {
+        Self { version: env!("CARGO_PKG_VERSION").into(), library: library(), source: repository().into() }
     }
 
-    let version = env!("CARGO_PKG_VERSION");
-    let read = |name| fs::read_to_string(repository().join(name));
-    let extension = root.join("share/extension");
-    let control = read("pg_bearer.control").expect("the control file").replace("@CARGO_VERSION@", version);
-    let script = read("sql/pg_bearer.sql").expect("the script") + &read("sql/scim.sql").unwrap_or_default();
-    write_for_server(&extension.join("pg_bearer.control"), control.as_bytes());
-    write_for_server(&extension.join(format!("pg_bearer--{version}.sql")), script.as_bytes());
+    /// Lays out `lib/` and `share/` under `root`, where the server's user can read them.
+    pub(crate) fn stage(&self, root: &Path) {
+        let (source, staged) = (&self.library, root.join("lib/pg_bearer.so"));
+        create_folders(&root.join("lib"));
+        _ = fs::remove_file(&staged);
+        let metadata = fs::metadata(source).unwrap_or_else(|error| panic!("{}: {error}", source.display()));
+        let readable = metadata.mode() & 0o004 != 0;
+        if !readable || fs::hard_link(source, &staged).is_err() {
+            fs::copy(source, &staged).expect("copy the library");
+            give_to_server(&staged);
+        }
+
+        let read = |name: &str| fs::read_to_string(self.source.join(name));
+        let write = |name: &str, text: String| {
+            write_for_server(&root.join("share/extension").join(name), text.as_bytes())
+        };
+        write(
+            "pg_bearer.control",
+            read("pg_bearer.control").expect("the control file").replace("@CARGO_VERSION@", &self.version),
+        );
+        // In 0.1.0, the script has a second part.
+        let script =
+            read("sql/pg_bearer.sql").expect("the script") + &read("sql/scim.sql").unwrap_or_default();
+        write(&format!("pg_bearer--{}.sql", self.version), script);
+        for file in fs::read_dir(self.source.join("sql")).expect("the scripts").flatten() {
+            if let Some(name) = file.file_name().to_str().filter(|name| name.contains("--")) {
+                write(name, fs::read_to_string(file.path()).expect("an update script"));
+            }
+        }
+    }
 }
 
 /// A temporary folder that belongs to the server's user.

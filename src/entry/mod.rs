@@ -2,19 +2,24 @@
 
 mod oauth;
 mod pam;
+mod readers;
 
 use pgrx::{pg_guard, pg_sys};
 
-use crate::{config, extension, pg, worker};
+use crate::{config, labels, login, people, pg, role_statements, sessions, worker};
 
 #[pg_guard]
 extern "C-unwind" fn _PG_init() {
     pg::note_loaded();
     pg::guc::define_settings();
+    pg::session_value::define();
     if pg::is_preloaded() {
         pg::reload::watch(config::after_reload);
         pg::shared::request();
-        pg::labels::register_provider(extension::check_relabel);
+        pg::labels::register_provider(labels::check_relabel);
+        pg::port::after_authentication(login::without_token);
+        pg::utility::on_role_statements(role_statements::run);
+        pg::utility::on_set_role(sessions::note_role);
         pg::process::register_worker(c"pg_bearer_worker");
         pg_bearer_core::prepare_cryptography();
         config::after_reload();
@@ -25,8 +30,13 @@ extern "C-unwind" fn _PG_init() {
 #[pg_guard]
 #[unsafe(no_mangle)]
 extern "C-unwind" fn pg_bearer_worker(_argument: pg_sys::Datum) {
-    pg::process::become_worker();
     worker::run();
+}
+
+#[pg_guard]
+#[unsafe(no_mangle)]
+extern "C-unwind" fn pg_bearer_provision(argument: pg_sys::Datum) {
+    pg::helper::serve(argument, people::provision);
 }
 
 /// Guards the whole of an entry point. [`crate::login::run`] words errors in the decision itself;

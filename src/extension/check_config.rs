@@ -9,6 +9,7 @@ use pg_bearer_core::config::{Config, Finding, Load, Policy, Problem, Setting, Se
 use pg_bearer_core::text::{quote, quote_path};
 use pgrx::prelude::*;
 
+use super::check_people::check_provisioner;
 use super::check_provider::check_provider;
 use super::{check_line, check_server, pending};
 use crate::hba;
@@ -108,11 +109,15 @@ fn check(files: &ConfFiles) -> Report {
     for name in issuers {
         let Ok(issuer) = config.issuer(name) else { continue };
         check_policy(&issuer.policy, files, &mut report);
+        let lines: Vec<_> = token_lines
+            .iter()
+            .filter_map(|line| line.line().ok())
+            .filter(|line| line.issuer == name)
+            .collect();
+        check_provisioner(&issuer.policy, &lines, &settings, &mut report);
         // An oauth line first, as only those need what psql needs.
-        let of_issuer =
-            token_lines.iter().filter_map(|line| line.line().ok()).filter(|line| line.issuer == name);
-        if let Some(line) = of_issuer.min_by_key(|line| matches!(line.mapping, Mapping::Password(_))) {
-            check_provider(issuer, &line, &mut report);
+        if let Some(line) = lines.iter().min_by_key(|line| matches!(line.mapping, Mapping::Password(_))) {
+            check_provider(issuer, line, &mut report);
         }
     }
     report

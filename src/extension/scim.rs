@@ -1,17 +1,100 @@
-//! The one C function of `sql/scim.sql`.
+//! The C functions that the extension's SCIM functions are built on.
 
+use std::time::{Duration, Instant};
+
+use pg_bearer_core::catalog::RoleId;
+use pg_bearer_core::label::{Link, Source};
+use pg_bearer_core::standing::Holder;
+use pgrx::PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE;
+use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
-use crate::{config, pg, records};
+use super::rights::{existing_role, need_superuser};
+use super::{raise, required, required_text};
+use crate::pg::records::Record;
+use crate::pg::roles::{self, CATALOG};
+use crate::{config, labels, people, pg, sessions};
 
-// For `cargo pgrx install`, which takes the script from the library.
-extension_sql_file!("../../sql/scim.sql", name = "scim", finalize);
+/// A session that has been told to end takes milliseconds to do so.
+const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The worker's review of this session, made now. Unlike a session, a request never outlives its token.
 #[pg_extern(sql = false)]
 fn scim_token_id() -> Option<String> {
-    let is_own = |session: &records::Session| session.pid == pg::process::id() && session.is_issued;
-    let session = records::sessions().into_iter().find(is_own)?;
-    let holds = pg::now() < session.expires()? && session.review(&config::current()).is_ok();
-    holds.then(|| session.token_id.get().into_owned())
+    let session = sessions::live(|record| record.pid == pg::process::id()).pop()?;
+    let bearer = session.bearer.as_ref()?;
+    let Holder::Issued(id) = &bearer.holder else { return None };
+    (pg::now() < bearer.expires? && session.standing(&config::current()).is_ok()).then(|| id.clone())
+}
+
+/// Checks a name; and if `can_login` is given, creates the role.
+#[pg_extern(sql = false)]
+fn scim_new_role(name: Option<&[u8]>, can_login: Option<bool>) {
+    need_superuser();
+    let (text, bytes) = (required_text(name, "name"), required(name, "name"));
+    match can_login {
+        Some(can_login) => _ = people::create_role(&text, bytes, can_login),
+        None => people::require_fit_name(&text, bytes),
+    }
+}
+
+/// Marks a role as SCIM's, and links it if `account` links its users. Returns false if it should be
+/// linked and has no identity.
+#[pg_extern(sql = false)]
+fn scim_label(role: Option<Oid>, account: Option<&[u8]>, identity: Option<&[u8]>) -> bool {
+    need_superuser();
+    let issuer = account.and_then(roles::oid).and_then(|account| CATALOG.label(account).links_users_to);
+    let mut editor = labels::edit(RoleId(required(role, "role").to_u32()));
+    editor.label.is_provisioned = true;
+    // A link that a DBA has made stays, and so does one whose identity a request leaves out.
+    let is_scims = editor.label.link.as_ref().is_none_or(|link| link.source == Source::Scim);
+    if let Some((issuer, identity)) = issuer.as_ref().zip(identity).filter(|_| is_scims) {
+        let changed_at = editor.label.link.as_ref().and_then(|link| link.changed_at);
+        editor.link(
+            Link::new(Source::Scim, issuer, &pg::from_sql_text(identity))
+                .map(|link| Link { changed_at, ..link }),
+        );
+    }
+    let is_complete = issuer.is_none() || editor.label.link.is_some();
+    editor.save();
+    is_complete
+}
+
+/// Has a provisioning account link its users to this issuer.
+#[pg_extern(sql = false)]
+fn scim_set_issuer(account: Option<&[u8]>, issuer: Option<&[u8]>) {
+    need_superuser();
+    let mut editor = labels::edit(existing_role(account, "account"));
+    let stored = Link::new(Source::Scim, &required_text(issuer, "issuer"), "anyone").and_then(|link| {
+        editor.label.links_users_to = Some(link.issuer);
+        editor.label.fit(pg::now())
+    });
+    if let Err(problem) = stored {
+        raise(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            format!("cannot link the account's users because of {problem}"),
+            &problem.hint,
+        );
+    }
+    editor.save();
+}
+
+/// Does now for the sessions that depend on `role` what the worker is about to, and waits for those
+/// that end, so that their locks and temporary tables are gone.
+#[pg_extern(sql = false)]
+fn review_sessions(role: Option<Oid>, wait: Option<bool>) {
+    need_superuser();
+    let role = RoleId(required(role, "role").to_u32());
+    let is_concerned = |record: &Record| record.role == role || record.depends_on(role);
+    let concerned = sessions::live(is_concerned);
+    roles::see_latest();
+    sessions::review(&concerned, &config::current());
+    let deadline = Instant::now() + EXIT_PATIENCE;
+    let ending = sessions::live(|record| record.is_ending && is_concerned(record));
+    while wait == Some(true)
+        && Instant::now() < deadline
+        && ending.iter().any(|session| pg::process::is_running(session.pid))
+    {
+        pg::thread::sleep(Duration::from_millis(5));
+    }
 }

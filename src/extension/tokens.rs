@@ -1,22 +1,24 @@
 //! Issuing and listing tokens.
 
-use pg_bearer_core::issued::{Account, Entry, Issuing, Request, Sha256, Status, TokenText};
+use pg_bearer_core::catalog::RoleId;
+use pg_bearer_core::issued::{Issuing, Request, TokenText};
+use pg_bearer_core::label::{Account, Entry, Sha256, Status};
 use pg_bearer_core::{Admission, Time};
+use pgrx::AnyArray;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::prelude::*;
-use pgrx::{AnyArray, pg_sys::Oid};
 
-use super::labels::{all_labels, existing_role, label_for_update, may_issue, may_revoke, permission_denied};
-use super::{need_preloading, raise, raise_problem, required};
-use crate::pg::roles::{self, Caller};
+use super::rights::{existing_role, may_issue, may_revoke, permission_denied};
+use super::{need_preloading, raise, required, required_text};
+use crate::pg::roles::{self, CATALOG, Caller};
 use crate::pg::{SqlText, sql_text};
-use crate::{config, login, pg};
+use crate::{config, labels, login, pg};
 
 #[pg_extern(sql = false)]
 fn issue_token(
-    role: Option<&str>,
+    role: Option<&[u8]>,
     ttl: Option<Interval>,
-    name: Option<String>,
+    name: Option<&[u8]>,
     allowed_from: Option<AnyArray>,
 ) -> TableIterator<
     'static,
@@ -36,10 +38,10 @@ fn issue_token(
 
 #[pg_extern(sql = false)]
 fn import_token(
-    role: Option<&str>,
-    sha256: Option<&str>,
+    role: Option<&[u8]>,
+    sha256: Option<&[u8]>,
     ttl: Option<Interval>,
-    name: Option<String>,
+    name: Option<&[u8]>,
     allowed_from: Option<AnyArray>,
 ) -> String {
     // The argument is not quoted, as it may be the token itself, given by mistake.
@@ -51,42 +53,49 @@ fn import_token(
         )
     };
     add(role, ttl, name, allowed_from, |_| {
-        Sha256::from_hex(required(sha256, "sha256")).unwrap_or_else(not_hex)
+        Sha256::from_hex(&required_text(sha256, "sha256")).unwrap_or_else(not_hex)
     })
     .id
 }
 
 fn add(
-    role: Option<&str>,
+    role: Option<&[u8]>,
     ttl: Option<Interval>,
-    name: Option<String>,
+    name: Option<&[u8]>,
     ranges: Option<AnyArray>,
     digest: impl FnOnce(Account) -> Sha256,
 ) -> Entry {
     need_preloading("an issued token");
     let (role, caller, admission) = (existing_role(role, "role"), Caller::new(), login::admission());
     if !may_issue(&caller, role) {
-        permission_denied(role);
+        permission_denied("tokens", role);
     }
     let parent = admission.filter(|admission| admission.is_issued).map(|login| own_token(&caller, login));
-    let ((locked, label), now) = (label_for_update(role), pg::now());
+    let (mut editor, now) = (labels::edit(role), pg::now());
     let request = Request {
-        sha256: digest(label.account),
+        sha256: digest(editor.label.account),
         expires_at: after(now, required(ttl, "ttl")),
-        name,
+        name: name.map(pg::from_sql_text),
         allowed_from: ranges.map(|ranges| networks(&pg::array_text(&ranges))),
     };
-    let session_role = &roles::name(caller.session).unwrap_or_default();
+    let session_role = &CATALOG.name(caller.session);
     let issuing =
         Issuing { config: &config::current(), session_role, admission, parent: parent.as_ref(), now };
-    let mut label = issuing.add(request, &label).unwrap_or_else(|problem| raise_problem(&problem));
-    locked.set(&label.to_text());
-    label.entries.pop().expect("the new token is the last entry")
+    editor.label = issuing.add(request, &editor.label).unwrap_or_else(|problem| {
+        raise(
+            ERRCODE_INVALID_PARAMETER_VALUE,
+            format!("cannot issue the token because of {problem}"),
+            &problem.hint,
+        )
+    });
+    let entry = editor.label.entries.last().cloned().expect("the new token is the last entry");
+    editor.save();
+    entry
 }
 
 /// Locks the label, so that a revocation of this token either has happened or will see the new one.
 fn own_token(caller: &Caller, admission: &Admission) -> Entry {
-    let (_locked, label) = label_for_update(caller.authenticated);
+    let label = labels::edit(caller.authenticated).label;
     let own = admission.token_id.as_ref().and_then(|id| label.token(id));
     own.filter(|own| own.status(pg::now()) == Status::Active).cloned().unwrap_or_else(|| {
         raise(
@@ -128,9 +137,9 @@ fn tokens() -> TableIterator<
 > {
     need_preloading("bearer.tokens");
     let (caller, now) = (Caller::new(), pg::now());
-    let visible = all_labels().filter(|(role, label)| may_revoke(&caller, *role, label));
+    let visible = labels::all().filter(|(role, label)| may_revoke(&caller, *role, label));
     let entries = visible.flat_map(|(role, label)| label.entries.into_iter().map(move |entry| (role, entry)));
-    let row = |(role, entry): (Oid, Entry)| {
+    let row = |(role, entry): (RoleId, Entry)| {
         let status = match entry.status(now) {
             Status::Active => "active",
             Status::Revoked => "revoked",
@@ -138,7 +147,7 @@ fn tokens() -> TableIterator<
         };
         (
             entry.id,
-            roles::name(role).map(sql_text),
+            roles::sql_name(role),
             entry.name.map(sql_text),
             status,
             entry.issued_by.first().map(sql_text),

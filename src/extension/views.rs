@@ -9,7 +9,7 @@ use pgrx::prelude::*;
 
 use super::need_preloading;
 use crate::pg::{SqlText, roles, sql_text, to_timestamp};
-use crate::{config, hba, host, records};
+use crate::{config, counters, hba, host, sessions};
 
 #[pg_extern(sql = false)]
 #[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
@@ -71,17 +71,19 @@ fn sessions() -> TableIterator<
     ),
 > {
     need_preloading("bearer.sessions");
-    TableIterator::new(records::sessions().into_iter().map(|session| {
-        (
+    let row = |session: sessions::Session| {
+        let bearer = session.bearer?;
+        Some((
             session.pid,
-            roles::name(session.role).map(sql_text),
-            session.identity.non_empty().map(sql_text),
-            sql_text(session.issuer.get()),
-            session.client.non_empty().map(sql_text),
-            session.token_id.non_empty().map(sql_text),
-            session.expires().map(to_timestamp),
-        )
-    }))
+            roles::sql_name(session.role),
+            session.identity.map(sql_text),
+            sql_text(bearer.issuer),
+            session.client.map(sql_text),
+            session.token_id.map(sql_text),
+            bearer.expires.map(to_timestamp),
+        ))
+    };
+    TableIterator::new(sessions::live(|record| record.has_token).into_iter().filter_map(row))
 }
 
 #[pg_extern(sql = false)]
@@ -95,7 +97,7 @@ fn stat_logins() -> TableIterator<
     ),
 > {
     need_preloading("bearer.stat_logins");
-    let rows = records::counts().into_iter();
+    let rows = counters::counts().into_iter();
     TableIterator::new(rows.map(|(issuer, outcome, count)| {
         (sql_text(issuer), outcome, count.logins, to_timestamp(count.last_at))
     }))

@@ -9,7 +9,7 @@ use pgrx::pg_sys;
 
 use super::machine::interfaces;
 use super::port::ip_address;
-use super::{c_string, copy_text, guarded, in_scratch_memory, sys};
+use super::{c_string, copy_text, guarded, in_scratch_memory, items, sys};
 
 /// Errors are handed back, and logged only at this level.
 const QUIETLY: c_int = pg_sys::DEBUG3 as c_int;
@@ -174,19 +174,6 @@ fn is_loopback(hba: &sys::HbaLine, hostname: Option<String>) -> bool {
             address.is_loopback() && mask.to_bits() == u128::MAX
         }
         _ => false,
-    }
-}
-
-/// # Safety
-///
-/// `list` is null, which is the empty list, or a list of pointers that outlives the iterator.
-unsafe fn items<T>(list: *mut pg_sys::List) -> impl Iterator<Item = *mut T> {
-    // SAFETY: as the caller guarantees.
-    unsafe {
-        let cells = list
-            .as_ref()
-            .map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
-        cells.iter().map(|cell| cell.ptr_value.cast())
     }
 }
 

@@ -40,13 +40,23 @@ pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 
 /// As [`catch`], for a session that goes on afterwards. Whatever `work` did is rolled back.
 pub(crate) fn catch_and_roll_back<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    in_subtransaction(|| catch(work), |_| false)
+}
+
+/// Runs `work`, and keeps what it did only if it returns something that `keep` likes.
+pub(super) fn in_subtransaction<T>(work: impl FnOnce() -> T, keep: impl FnOnce(&T) -> bool) -> T {
     // SAFETY: the steps of PL/pgSQL's exception blocks.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| catch(work)));
-        pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        pg_sys::CurrentMemoryContext = memory;
+        let outcome = std::panic::catch_unwind(AssertUnwindSafe(work));
+        if outcome.as_ref().is_ok_and(keep) {
+            pg_sys::ReleaseCurrentSubTransaction();
+        } else {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        }
         (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
-        outcome.unwrap_or_else(|cancellation| std::panic::resume_unwind(cancellation))
+        outcome.unwrap_or_else(|error| std::panic::resume_unwind(error))
     }
 }

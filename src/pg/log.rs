@@ -1,33 +1,76 @@
-//! The server log. Nothing here reaches a client.
+//! The server log, and errors for a session that has logged in.
+
+use std::ffi::{CString, c_char, c_int};
+use std::ptr;
 
 use pg_bearer_core::Wording;
 use pg_bearer_core::config::Finding;
-use pgrx::pg_sys::panic::ErrorReport;
-use pgrx::{PgLogLevel, PgSqlErrorCode};
+use pgrx::PgSqlErrorCode::{self, *};
+use pgrx::pg_sys;
 
-/// C calls it `COMMERROR`.
-const COMMERROR: PgLogLevel = PgLogLevel::LOG_SERVER_ONLY;
+use super::{guarded, sql_text};
+
+/// `COMMERROR`, which no client is ever sent.
+const SERVER_ONLY: u32 = pg_sys::LOG_SERVER_ONLY;
 
 #[cold]
 pub(crate) fn refusal(message: String, wording: &Wording) {
-    let code = PgSqlErrorCode::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION;
-    let mut report = ErrorReport::new(code, message, "pg_bearer").set_detail(&wording.detail);
-    if let Some(hint) = &wording.hint {
-        report = report.set_hint(hint);
-    }
-    report.report(COMMERROR);
+    let hint = wording.hint.as_deref().unwrap_or_default();
+    report(SERVER_ONLY, ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION, [&message, &wording.detail, hint]);
 }
 
 /// For the postmaster and the worker, which have no client to send a warning to.
 pub(crate) fn finding(finding: &Finding) {
     let message = format!("pg_bearer found a problem in {}", finding.problem);
-    let mut report = ErrorReport::new(PgSqlErrorCode::ERRCODE_CONFIG_FILE_ERROR, message, "pg_bearer");
-    if finding.last_good_stays {
-        report = report.set_detail("The last good policy or list stays in force.");
-    }
-    report.set_hint(&finding.problem.hint).report(PgLogLevel::WARNING);
+    let detail = if finding.last_good_stays { "The last good policy or list stays in force." } else { "" };
+    report(pg_sys::WARNING, ERRCODE_CONFIG_FILE_ERROR, [&message, detail, &finding.problem.hint]);
 }
 
 pub(crate) fn note(message: String) {
-    ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, "pg_bearer").report(COMMERROR);
+    report(SERVER_ONLY, ERRCODE_SUCCESSFUL_COMPLETION, [&message, "", ""]);
+}
+
+/// Fails the statement.
+pub(crate) fn raise(code: PgSqlErrorCode, message: impl AsRef<str>, hint: &str) -> ! {
+    report(pg_sys::PGERROR, code, [message.as_ref(), "", hint]);
+    unreachable!("an error does not return")
+}
+
+/// Ends a login that PostgreSQL's own method has let in.
+pub(crate) fn hang_up(message: &str) {
+    report(pg_sys::FATAL, ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION, [message, "", ""]);
+}
+
+/// The statement stays out of the log, as it may hold a token.
+fn report(level: u32, code: PgSqlErrorCode, texts: [&str; 3]) {
+    unsafe extern "C-unwind" {
+        fn errstart(level: c_int, domain: *const c_char) -> bool;
+        fn errcode(code: c_int) -> c_int;
+        fn errmsg_internal(format: *const c_char, ...) -> c_int;
+        fn errdetail_internal(format: *const c_char, ...) -> c_int;
+        fn errhint(format: *const c_char, ...) -> c_int;
+        fn errhidestmt(hide: bool) -> c_int;
+        fn errhidecontext(hide: bool) -> c_int;
+        fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+    }
+    let [message, detail, hint] = &texts.map(|text| CString::new(sql_text(text)).unwrap_or_default());
+    // SAFETY: this is what `ereport` expands to, and each `%s` has its C string.
+    unsafe {
+        guarded(|| {
+            if !errstart(level as c_int, ptr::null()) {
+                return;
+            }
+            errcode(code as c_int);
+            errmsg_internal(c"%s".as_ptr(), message.as_ptr());
+            if !detail.is_empty() {
+                errdetail_internal(c"%s".as_ptr(), detail.as_ptr());
+            }
+            if !hint.is_empty() {
+                errhint(c"%s".as_ptr(), hint.as_ptr());
+            }
+            errhidestmt(true);
+            errhidecontext(true);
+            errfinish(c"log.rs".as_ptr(), 0, c"pg_bearer".as_ptr());
+        });
+    }
 }

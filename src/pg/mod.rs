@@ -5,16 +5,22 @@ pub(crate) mod auth_files;
 pub(crate) mod conf_files;
 mod errors;
 pub(crate) mod guc;
+pub(crate) mod helper;
 pub(crate) mod labels;
 pub(crate) mod library;
+pub(crate) mod locks;
 pub(crate) mod log;
 pub(crate) mod machine;
 pub(crate) mod port;
 pub(crate) mod process;
+pub(crate) mod records;
 pub(crate) mod reload;
 pub(crate) mod roles;
+pub(crate) mod session_value;
 pub(crate) mod shared;
+pub(crate) mod sql;
 pub(crate) mod thread;
+pub(crate) mod utility;
 mod values;
 
 /// What `build/bindings.rs` generates. Unlike pgrx's, its functions must be called through [`guarded`].
@@ -33,7 +39,9 @@ use pgrx::pg_sys;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
 
 pub(crate) use self::errors::{catch, catch_and_roll_back};
-pub(crate) use self::values::{SqlText, array_text, palloc_text, sql_text, to_timestamp};
+pub(crate) use self::values::{
+    SqlText, array_text, exact_sql_text, from_sql_text, items, palloc_text, sql_text, to_timestamp,
+};
 use self::values::{c_string, copy_text, from_timestamp};
 
 // PostgreSQL 19 keeps the validator's magic number, but changes the result's layout.
@@ -63,6 +71,16 @@ pub(crate) fn is_postmaster() -> bool {
     unsafe { pg_sys::IsPostmasterEnvironment && !pg_sys::IsUnderPostmaster }
 }
 
+pub(crate) fn has_client() -> bool {
+    // SAFETY: a plain read of a global that is set when a process starts.
+    unsafe { !pg_sys::MyProcPort.is_null() }
+}
+
+pub(crate) fn is_standby() -> bool {
+    // SAFETY: it reads shared memory, which every caller has.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 fn is_authenticating() -> bool {
     // SAFETY: a plain read of a global that only the main thread writes.
     unsafe { pg_sys::ClientAuthInProgress }
@@ -78,4 +96,19 @@ fn in_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     let work = AssertUnwindSafe(work);
     // SAFETY: callers return Rust values only, so nothing points into the context once it is dropped.
     unsafe { scratch.switch_to(|_| { work }.0()) }
+}
+
+/// Visits each row of a catalog: the latest that is committed, or this transaction's own.
+fn scan(catalog: pg_sys::Oid, mut visit: impl FnMut(pg_sys::HeapTuple, pg_sys::TupleDesc)) {
+    let (lock, nothing) = (pg_sys::AccessShareLock as pg_sys::LOCKMODE, std::ptr::null_mut());
+    // SAFETY: an ordinary catalog scan. Each tuple is valid until the next is asked for.
+    unsafe {
+        let table = pg_sys::table_open(catalog, lock);
+        let scan = pg_sys::systable_beginscan(table, pg_sys::Oid::INVALID, false, nothing, 0, nothing.cast());
+        while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+            visit(tuple, (*table).rd_att);
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+    }
 }

@@ -75,35 +75,49 @@ impl Port {
 
     /// PostgreSQL takes the role's name for the identity once PAM returns; this replaces it afterwards.
     pub(crate) fn report_identity_after_pam(&self, identity: &str) {
-        static PENDING: OnceLock<(String, sys::ClientAuthentication_hook_type)> = OnceLock::new();
+        PAM_IDENTITY.get_or_init(|| identity.to_owned());
+        // Preloaded, the hook is there already.
+        after_authentication(|_| ());
+    }
+}
 
-        #[pg_guard]
-        unsafe extern "C-unwind" fn replace_identity(port: *mut sys::Port, status: c_int) {
-            let Some((identity, next)) = PENDING.get() else { return };
-            // SAFETY: this is the authentication hook, so `port` is valid, and the identity is not yet in use.
-            unsafe {
-                if status == pg_sys::STATUS_OK as c_int {
-                    let copy =
-                        pg_sys::MemoryContextStrdup(pg_sys::TopMemoryContext, c_string(identity).as_ptr());
-                    sys::MyClientConnectionInfo.authn_id = copy;
-                    if sys::log_connections & sys::LOG_CONNECTION_AUTHENTICATION != 0 {
-                        super::log::note(format!(
-                            "pg_bearer authenticated identity {} by password",
-                            quote(identity)
-                        ));
-                    }
-                }
-                next.inspect(|next| guarded(|| next(port, status)));
-            }
-        }
+type Admitted = fn(&Port);
 
-        type Hook = unsafe extern "C-unwind" fn(*mut sys::Port, c_int);
-        // SAFETY: the hook is read and written on this thread only. "C-unwind" calls as "C" does.
+static PAM_IDENTITY: OnceLock<String> = OnceLock::new();
+
+/// Has `admitted` called when any method has let a client in. Only the first call counts.
+pub(crate) fn after_authentication(admitted: Admitted) {
+    static HOOKS: OnceLock<(Admitted, sys::ClientAuthentication_hook_type)> = OnceLock::new();
+
+    #[pg_guard]
+    unsafe extern "C-unwind" fn hook(port: *mut sys::Port, status: c_int) {
+        let Some((admitted, next)) = HOOKS.get() else { return };
+        let is_admitted = status == pg_sys::STATUS_OK as c_int;
+        // SAFETY: this is the authentication hook, so `port` is valid, and the identity is not yet in use.
         unsafe {
-            if PENDING.set((identity.to_owned(), sys::ClientAuthentication_hook)).is_ok() {
-                sys::ClientAuthentication_hook =
-                    std::mem::transmute::<Hook, sys::ClientAuthentication_hook_type>(replace_identity);
+            if let Some(identity) = PAM_IDENTITY.get().filter(|_| is_admitted) {
+                sys::MyClientConnectionInfo.authn_id =
+                    pg_sys::MemoryContextStrdup(pg_sys::TopMemoryContext, c_string(identity).as_ptr());
+                if sys::log_connections & sys::LOG_CONNECTION_AUTHENTICATION != 0 {
+                    super::log::note(format!(
+                        "pg_bearer authenticated identity {} by password",
+                        quote(identity)
+                    ));
+                }
             }
+            next.inspect(|next| guarded(|| next(port, status)));
+        }
+        if is_admitted {
+            admitted(&Port(port));
+        }
+    }
+
+    type Hook = unsafe extern "C-unwind" fn(*mut sys::Port, c_int);
+    // SAFETY: the hook is read and written on this thread only. "C-unwind" calls as "C" does.
+    unsafe {
+        if HOOKS.set((admitted, sys::ClientAuthentication_hook)).is_ok() {
+            sys::ClientAuthentication_hook =
+                std::mem::transmute::<Hook, sys::ClientAuthentication_hook_type>(hook);
         }
     }
 }

@@ -4,6 +4,7 @@ use std::ffi::{CStr, c_int};
 use std::ptr;
 use std::time::Duration;
 
+use pg_bearer_core::catalog::RoleId;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys;
 
@@ -16,6 +17,18 @@ pub(crate) fn id() -> i32 {
 pub(crate) fn number() -> usize {
     // SAFETY: set before authentication.
     unsafe { pg_sys::MyProcNumber as usize }
+}
+
+/// The role that the backend in that place has logged in as, once it has.
+pub(crate) fn role_in(number: usize) -> Option<RoleId> {
+    // SAFETY: the array has more than `MaxBackends` entries, and the field is written once and whole.
+    let role = unsafe { ptr::read_volatile(&raw const (*(*pg_sys::ProcGlobal).allProcs.add(number)).roleId) };
+    (role != pg_sys::Oid::INVALID).then_some(RoleId(role.to_u32()))
+}
+
+pub(crate) fn is_running(pid: i32) -> bool {
+    // SAFETY: it searches the list of backends, and only whether it finds one is used.
+    unsafe { !pg_sys::BackendPidGetProc(pid).is_null() }
 }
 
 /// Has `cleanup` called when this process exits, while it can still take locks.
@@ -47,8 +60,8 @@ pub(crate) fn register_worker(function: &CStr) {
         .load();
 }
 
-/// Connects to no database: the shared catalogs are all that the worker reads.
-pub(crate) fn become_worker() {
+/// The first thing that a background worker does.
+pub(crate) fn handle_signals() {
     unsafe extern "C-unwind" {
         fn SignalHandlerForConfigReload(signal: c_int);
         fn die(signal: c_int);
@@ -59,15 +72,41 @@ pub(crate) fn become_worker() {
         pg_sys::pqsignal_be(libc::SIGHUP, Some(SignalHandlerForConfigReload));
         pg_sys::pqsignal_be(libc::SIGTERM, Some(die));
         pg_sys::BackgroundWorkerUnblockSignals();
-        pg_sys::BackgroundWorkerInitializeConnection(ptr::null(), ptr::null(), 0);
     }
 }
 
-/// For the worker, which an error ends.
-pub(crate) fn in_transaction(work: impl FnOnce()) {
-    // SAFETY: the worker is in no transaction between its rounds.
-    unsafe { pg_sys::StartTransactionCommand() };
-    work();
-    // SAFETY: it ends the transaction that was begun above.
-    unsafe { pg_sys::CommitTransactionCommand() };
+/// Connects a background worker as the bootstrap superuser. With no database, it can read the shared catalogs.
+pub(crate) fn connect(database: Option<&str>) {
+    let database = database.map(super::c_string);
+    // SAFETY: the arguments are C strings or null.
+    unsafe {
+        pg_sys::BackgroundWorkerInitializeConnection(
+            database.as_deref().map_or(ptr::null(), CStr::as_ptr),
+            ptr::null(),
+            0,
+        )
+    };
+}
+
+/// A process with no database can use the shared catalogs' indexes only if it finds them described in
+/// this file when it connects. The first session after each start writes it.
+pub(crate) fn would_have_indexes() -> bool {
+    std::path::Path::new("global/pg_internal.init").exists()
+}
+
+/// For a background worker, which an error ends.
+pub(crate) fn in_transaction<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the worker is in no other transaction. The time is what `pg_stat_activity` shows as its start.
+    unsafe {
+        pg_sys::SetCurrentStatementStartTimestamp();
+        pg_sys::StartTransactionCommand();
+        pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+    }
+    let value = work();
+    // SAFETY: it ends what was begun above.
+    unsafe {
+        pg_sys::PopActiveSnapshot();
+        pg_sys::CommitTransactionCommand();
+    }
+    value
 }

@@ -1,132 +1,172 @@
 //! Roles and memberships. These catalogs are shared, so they can be read before a database is chosen.
 
-use std::collections::BTreeSet;
-use std::ffi::c_int;
+use std::ffi::{CStr, CString, c_int};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use pg_bearer_core::{Catalog, Role};
+use pg_bearer_core::catalog::{Catalog, Membership, Role, RoleId};
+use pg_bearer_core::label::LinkKey;
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
 
-use super::{c_string, copy_text, from_timestamp, labels, sys};
+use super::{SqlText, from_timestamp, labels, scan, sql_text, sys};
 
-/// The catalogs. Every use needs an open transaction, as authentication and SQL functions have.
-pub(crate) struct Roles;
+/// Every use needs an open transaction, as authentication and SQL functions have.
+pub(crate) const CATALOG: &dyn Catalog = &Roles;
+
+struct Roles;
 
 impl Catalog for Roles {
-    fn role(&self, name: &str) -> Option<Role> {
-        with_role(oid(name)?, |tuple, role| {
+    fn role_id(&self, name: &str) -> Option<RoleId> {
+        oid(name)
+    }
+
+    fn role(&self, id: RoleId) -> Option<Role> {
+        with_role(id, |tuple, role| {
             let (column, mut is_null) = (pg_sys::Anum_pg_authid_rolvaliduntil as i16, true);
             // SAFETY: the tuple is pinned, and belongs to this cache.
             let until =
                 unsafe { pg_sys::SysCacheGetAttr(Cache::AUTHOID as c_int, tuple, column, &mut is_null) };
             Role {
+                name: name_of(role).to_string_lossy().into_owned(),
                 can_login: role.rolcanlogin,
+                can_create_roles: role.rolcreaterole,
+                is_superuser: role.rolsuper,
                 valid_until: (!is_null).then(|| from_timestamp(until.value() as i64)),
             }
         })
     }
 
-    fn label(&self, name: &str) -> Option<String> {
-        labels::get(oid(name)?)
+    fn label_text(&self, id: RoleId) -> Option<String> {
+        labels::get(id)
     }
 
-    fn granted_roles(&self, member: &str) -> Vec<String> {
-        // Two grantors make two rows of one membership.
-        let granted = oid(member).into_iter().flat_map(|member| memberships(Cache::AUTHMEMMEMROLE, member));
-        granted
-            .map(|row| row.roleid)
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .filter_map(|role| name(role.into()))
-            .collect()
+    fn memberships(&self, member: RoleId) -> Vec<Membership> {
+        memberships(Cache::AUTHMEMMEMROLE, member)
     }
 
-    /// PostgreSQL's `member_can_set_role` asks about one role at a time, and its cache is not kept
-    /// up to date until a database is chosen.
-    fn superuser_within_reach(&self, start: &str) -> Option<String> {
-        // pg_read_server_files, pg_write_server_files and pg_execute_server_program.
-        const SERVER_ACCESS: [u32; 3] = [4569, 4570, 4571];
-        let (mut pending, mut seen) = (vec![(oid(start)?, true)], BTreeSet::new());
-        while let Some((role, has_rights)) = pending.pop() {
-            if has_rights && (is_superuser(role) || SERVER_ACCESS.contains(&role.to_u32())) {
-                return name(role);
-            }
-            for row in memberships(Cache::AUTHMEMMEMROLE, role) {
-                // ADMIN counts through any membership, and lets its holder grant itself the rest.
-                let administers = row.admin_option && !is_superuser(row.roleid.into());
-                let has_rights = administers || has_rights && (row.set_option || row.inherit_option);
-                if seen.insert((row.roleid, has_rights)) {
-                    pending.push((row.roleid.into(), has_rights));
-                }
-            }
-        }
-        None
+    fn members(&self, role: RoleId) -> Vec<Membership> {
+        memberships(Cache::AUTHMEMROLEMEM, role)
+    }
+
+    fn namesakes(&self, name: &str) -> Vec<RoleId> {
+        let (lowered, mut found) = (name.to_lowercase(), Vec::new());
+        scan(pg_sys::AuthIdRelationId, |tuple, _| {
+            // SAFETY: a row of `pg_authid` begins with its fixed columns.
+            let role: &pg_sys::FormData_pg_authid = unsafe { &*pg_sys::GETSTRUCT(tuple).cast() };
+            let other = name_of(role).to_string_lossy();
+            let is_alike = if name.is_ascii() {
+                other.eq_ignore_ascii_case(name)
+            } else {
+                other.to_lowercase() == lowered
+            };
+            found.extend((is_alike && other != name).then_some(RoleId(role.oid.to_u32())));
+        });
+        found
+    }
+
+    fn listed_under(&self, key: LinkKey) -> Vec<RoleId> {
+        labels::listed_under(key)
     }
 }
 
-pub(crate) fn oid(name: &str) -> Option<Oid> {
+pub(crate) fn oid(name: impl AsRef<[u8]>) -> Option<RoleId> {
     // The cache would compare only the first 63 bytes.
-    let name = c_string(Some(name).filter(|name| name.len() < pg_sys::NAMEDATALEN as usize)?);
+    let name =
+        CString::new(name.as_ref()).ok().filter(|name| name.count_bytes() < pg_sys::NAMEDATALEN as usize)?;
     // SAFETY: the argument is a C string.
-    Some(unsafe { pg_sys::get_role_oid(name.as_ptr(), true) }).filter(|oid| *oid != Oid::INVALID)
+    Some(RoleId(unsafe { pg_sys::get_role_oid(name.as_ptr(), true) }.to_u32())).filter(|role| role.0 != 0)
 }
 
-pub(crate) fn name(role: Oid) -> Option<String> {
-    // SAFETY: a name always ends in a zero byte.
-    with_role(role, |_, role| unsafe { copy_text(role.rolname.data.as_ptr()) })?
+/// The name as it is stored: in the encoding of the database where it was given.
+pub(crate) fn raw_name(role: RoleId) -> Option<Vec<u8>> {
+    with_role(role, |_, role| name_of(role).to_bytes().to_vec())
 }
 
-pub(crate) fn is_superuser(role: Oid) -> bool {
-    with_role(role, |_, role| role.rolsuper) == Some(true)
+/// The name for a view: converted if it is UTF-8, or else as it is if this database can hold it.
+pub(crate) fn sql_name(role: RoleId) -> Option<SqlText> {
+    let raw = raw_name(role)?;
+    // SAFETY: the pointer and length are the vector's.
+    let is_native = str::from_utf8(&raw).is_err()
+        && unsafe { pg_sys::pg_verifymbstr(raw.as_ptr().cast(), raw.len() as c_int, true) };
+    Some(if is_native { raw } else { sql_text(String::from_utf8_lossy(&raw)) })
 }
 
 /// As `+group` in `pg_hba.conf` means it: being a superuser does not count.
 pub(crate) fn is_member(member: &str, group: &str) -> bool {
+    oid(member).zip(oid(group)).is_some_and(|(member, group)| is_member_of(member, group))
+}
+
+fn is_member_of(member: RoleId, group: RoleId) -> bool {
     // SAFETY: it only reads the catalogs.
-    oid(member)
-        .zip(oid(group))
-        .is_some_and(|(member, group)| unsafe { pg_sys::is_member_of_role_nosuper(member, group) })
+    unsafe { pg_sys::is_member_of_role_nosuper(member.0.into(), group.0.into()) }
 }
 
 /// Who a session is.
 pub(crate) struct Caller {
     /// `current_user`.
-    pub(crate) current: Oid,
+    pub(crate) current: RoleId,
     /// `session_user`.
-    pub(crate) session: Oid,
+    pub(crate) session: RoleId,
     /// The role that logged in.
-    pub(crate) authenticated: Oid,
+    pub(crate) authenticated: RoleId,
 }
 
 impl Caller {
     pub(crate) fn new() -> Self {
         // SAFETY: all three are set in any process that runs SQL.
-        unsafe {
-            Self {
-                current: pg_sys::GetUserId(),
-                session: pg_sys::GetSessionUserId(),
-                authenticated: pg_sys::GetAuthenticatedUserId(),
-            }
-        }
+        let ids =
+            unsafe { [pg_sys::GetUserId(), pg_sys::GetSessionUserId(), pg_sys::GetAuthenticatedUserId()] };
+        let [current, session, authenticated] = ids.map(|id| RoleId(id.to_u32()));
+        Self { current, session, authenticated }
     }
 
     /// Whether the caller may set another role's password, by the rules of `ALTER ROLE`.
-    pub(crate) fn administers(&self, role: Oid) -> bool {
-        if is_superuser(self.current) {
-            return true;
-        }
+    pub(crate) fn administers(&self, role: RoleId) -> bool {
         // This is `is_admin_of_role` from the role's side. That function walks all of the caller's
         // memberships at each call, and a provisioning account has one for every user.
-        let confers_admin = |row: &sys::FormData_pg_auth_members| {
-            let admin = Oid::from(row.member);
-            // SAFETY: it only reads the catalogs.
-            row.admin_option
-                && (admin == self.current
-                    || unsafe { pg_sys::is_member_of_role_nosuper(self.current, admin) })
+        let confers_admin = |row: &Membership| {
+            row.admin && (row.member == self.current || is_member_of(self.current, row.member))
         };
-        with_role(self.current, |_, caller| caller.rolcreaterole) == Some(true)
-            && role != self.current
-            && !is_superuser(role)
-            && memberships(Cache::AUTHMEMROLEMEM, role).iter().any(confers_admin)
+        CATALOG.role(self.current).is_some_and(|caller| {
+            caller.is_superuser
+                || caller.can_create_roles
+                    && role != self.current
+                    && !CATALOG.is_superuser(role)
+                    && CATALOG.members(role).iter().any(confers_admin)
+        })
+    }
+}
+
+static CHANGES: AtomicU64 = AtomicU64::new(0);
+
+/// Has [`version`] follow this process's caches.
+pub(crate) fn count_changes() {
+    unsafe extern "C-unwind" fn count(_: Datum, _cache: c_int, _hash: u32) {
+        CHANGES.fetch_add(1, Relaxed);
+    }
+    for cache in [Cache::AUTHOID, Cache::AUTHMEMROLEMEM] {
+        // SAFETY: the library is never unloaded.
+        unsafe { pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(count), Datum::null()) };
+    }
+}
+
+/// Changes whenever a role, a membership or a label does. No cache holds labels, so their rows are read.
+pub(crate) fn version() -> (u64, u64) {
+    (CHANGES.load(Relaxed), labels::checksum())
+}
+
+/// Takes in what other transactions have committed since this one last took a lock.
+pub(crate) fn see_latest() {
+    // SAFETY: it may be called at any time in a transaction.
+    unsafe { pg_sys::AcceptInvalidationMessages() };
+}
+
+/// Drops all that is cached, for when a commit may be visible before its invalidations have arrived.
+pub(crate) fn look_afresh() {
+    // SAFETY: both are what an invalidation does, and no cached tuple is pinned between our calls.
+    unsafe {
+        pg_sys::InvalidateCatalogSnapshot();
+        pg_sys::ResetCatalogCaches();
     }
 }
 
@@ -136,13 +176,18 @@ pub(crate) fn raise_error_for_test() {
     unsafe { pg_sys::get_role_oid(c"".as_ptr(), false) };
 }
 
+fn name_of(role: &pg_sys::FormData_pg_authid) -> &CStr {
+    // SAFETY: a name always ends in a zero byte.
+    unsafe { CStr::from_ptr(role.rolname.data.as_ptr()) }
+}
+
 fn with_role<T>(
-    role: Oid,
+    role: RoleId,
     read: impl FnOnce(pg_sys::HeapTuple, &pg_sys::FormData_pg_authid) -> T,
 ) -> Option<T> {
     // SAFETY: a tuple of this cache begins with the fixed columns of `pg_authid`, and is pinned until released.
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(Cache::AUTHOID as c_int, role.into());
+        let tuple = pg_sys::SearchSysCache1(Cache::AUTHOID as c_int, Oid::from(role.0).into());
         let value = read(tuple.as_mut()?, &*pg_sys::GETSTRUCT(tuple).cast());
         pg_sys::ReleaseSysCache(tuple);
         Some(value)
@@ -150,14 +195,31 @@ fn with_role<T>(
 }
 
 /// The rows of `pg_auth_members` whose member, or whose role, is `key`; the cache says which.
-fn memberships(cache: Cache::Type, key: Oid) -> Vec<sys::FormData_pg_auth_members> {
+fn memberships(cache: Cache::Type, key: RoleId) -> Vec<Membership> {
+    let copy = |row: &sys::FormData_pg_auth_members| Membership {
+        oid: row.oid,
+        role: RoleId(row.roleid),
+        member: RoleId(row.member),
+        grantor: RoleId(row.grantor),
+        admin: row.admin_option,
+        inherit: row.inherit_option,
+        set: row.set_option,
+    };
     // SAFETY: both caches hold `pg_auth_members`, and the list is pinned until released. A row's
     // data is padded to 8 bytes, so it covers the struct's own padding.
     unsafe {
-        let list = pg_sys::SearchSysCacheList(cache as c_int, 1, key.into(), Datum::null(), Datum::null());
+        let list = pg_sys::SearchSysCacheList(
+            cache as c_int,
+            1,
+            Oid::from(key.0).into(),
+            Datum::null(),
+            Datum::null(),
+        );
         let members = (*list).members.as_slice((*list).n_members as usize);
-        let rows =
-            members.iter().map(|member| *pg_sys::GETSTRUCT(&raw mut (**member).tuple).cast()).collect();
+        let rows = members
+            .iter()
+            .map(|member| copy(&*pg_sys::GETSTRUCT(&raw mut (**member).tuple).cast()))
+            .collect();
         pg_sys::ReleaseCatCacheList(list);
         rows
     }

@@ -1,4 +1,4 @@
-//! The shared memory that holds [`crate::records`], under one lock.
+//! The shared memory that holds the [records](super::records), under one lock.
 
 use std::ffi::CStr;
 use std::mem::size_of;
@@ -11,7 +11,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, LWLockMode};
 
 use super::guarded;
-use crate::records::{Counters, Session};
+use super::records::{Counters, Record};
 
 const NAME: &CStr = c"pg_bearer";
 
@@ -23,7 +23,7 @@ struct Header {
     counters: Counters,
 }
 
-const _: () = assert!(size_of::<Header>().is_multiple_of(align_of::<Session>()));
+const _: () = assert!(size_of::<Header>().is_multiple_of(align_of::<Record>()));
 
 static HEADER: AtomicPtr<Header> = AtomicPtr::new(ptr::null_mut());
 static NEXT_HOOKS: OnceLock<(pg_sys::shmem_request_hook_type, pg_sys::shmem_startup_hook_type)> =
@@ -45,12 +45,12 @@ fn session_count() -> usize {
 }
 
 fn size() -> usize {
-    size_of::<Header>() + session_count() * size_of::<Session>()
+    size_of::<Header>() + session_count() * size_of::<Record>()
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn reserve() {
-    // SAFETY: this is the request hook, where both calls belong.
+    // SAFETY: this is the request hook, where that call belongs.
     unsafe {
         NEXT_HOOKS.get().and_then(|hooks| hooks.0).inspect(|next| guarded(|| next()));
         pg_sys::RequestAddinShmemSpace(size());
@@ -77,19 +77,19 @@ unsafe extern "C-unwind" fn create() {
 }
 
 /// `None` when the library is not preloaded.
-pub(crate) fn read<T>(read: impl FnOnce(&Counters, &[Session]) -> T) -> Option<T> {
+pub(crate) fn read<T>(read: impl FnOnce(&Counters, &[Record]) -> T) -> Option<T> {
     // SAFETY: the memory holds valid values of these types, and the lock keeps writers out.
     locked(LWLockMode::LW_SHARED, |counters, sessions| unsafe { read(&*counters, &*sessions) })
 }
 
 /// `None` when the library is not preloaded.
-pub(crate) fn write<T>(write: impl FnOnce(&mut Counters, &mut [Session]) -> T) -> Option<T> {
+pub(crate) fn write<T>(write: impl FnOnce(&mut Counters, &mut [Record]) -> T) -> Option<T> {
     // SAFETY: the memory holds valid values of these types, and the lock keeps everyone else out.
     locked(LWLockMode::LW_EXCLUSIVE, |counters, sessions| unsafe { write(&mut *counters, &mut *sessions) })
 }
 
 /// If `work` panics, the lock is released as after any error: by the abort, or by [`super::catch`].
-fn locked<T>(mode: LWLockMode::Type, work: impl FnOnce(*mut Counters, *mut [Session]) -> T) -> Option<T> {
+fn locked<T>(mode: LWLockMode::Type, work: impl FnOnce(*mut Counters, *mut [Record]) -> T) -> Option<T> {
     let header = Some(HEADER.load(Relaxed)).filter(|header| !header.is_null())?;
     // SAFETY: `create` laid the memory out so, and it stays mapped for the life of the process.
     unsafe {

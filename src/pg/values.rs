@@ -30,22 +30,40 @@ pub(crate) type SqlText = Vec<u8>;
 /// Converts for the current database. A character that it cannot hold is escaped rather than
 /// raising an error, or one odd token could blind a whole view.
 pub(crate) fn sql_text(text: impl AsRef<str>) -> SqlText {
+    let escaped = |c: char| c.escape_unicode().to_string().into_bytes();
+    let each = |c: char| exact_sql_text(c.encode_utf8(&mut [0; 4])).unwrap_or_else(|| escaped(c));
+    exact_sql_text(text.as_ref()).unwrap_or_else(|| text.as_ref().chars().flat_map(each).collect())
+}
+
+/// Converts for the current database, if that can hold every character.
+pub(crate) fn exact_sql_text(text: &str) -> Option<SqlText> {
     // SAFETY: it reads a global.
     let encoding = unsafe { pg_sys::GetDatabaseEncoding() } as pg_sys::pg_enc::Type;
-    let takes_utf8 = [pg_sys::pg_enc::PG_UTF8, pg_sys::pg_enc::PG_SQL_ASCII].contains(&encoding);
-    let mut bytes = Vec::new();
-    for c in text.as_ref().chars() {
-        let mut buffer = [0; pg_sys::MAX_UNICODE_EQUIVALENT_STRING as usize + 1];
-        if c != '\0' && (takes_utf8 || c.is_ascii()) {
-            bytes.extend(c.encode_utf8(&mut buffer).as_bytes());
-        // SAFETY: the buffer has the size that this function asks for.
-        } else if unsafe { pg_sys::pg_unicode_to_server_noerror(c.into(), buffer.as_mut_ptr()) } {
-            bytes.extend(buffer.iter().take_while(|byte| **byte != 0));
-        } else {
-            bytes.extend(c.escape_unicode().to_string().bytes());
-        }
+    if text.contains('\0') {
+        return None;
     }
-    bytes
+    if text.is_ascii() || [pg_sys::pg_enc::PG_UTF8, pg_sys::pg_enc::PG_SQL_ASCII].contains(&encoding) {
+        return Some(text.into());
+    }
+    let mut bytes = Vec::new();
+    for c in text.chars() {
+        let mut buffer = [0; pg_sys::MAX_UNICODE_EQUIVALENT_STRING as usize + 1];
+        // SAFETY: the buffer has the size that this function asks for.
+        unsafe { pg_sys::pg_unicode_to_server_noerror(c.into(), buffer.as_mut_ptr()) }.then_some(())?;
+        bytes.extend(buffer.iter().take_while(|byte| **byte != 0));
+    }
+    Some(bytes)
+}
+
+/// Converts from the current database's encoding, or raises an error.
+pub(crate) fn from_sql_text(bytes: &[u8]) -> String {
+    let text = CString::new(bytes).unwrap_or_default();
+    // SAFETY: the result is the argument, or a C string in the current memory context.
+    unsafe {
+        let length = text.count_bytes() as i32;
+        copy_text(pg_sys::pg_server_to_any(text.as_ptr(), length, pg_sys::pg_enc::PG_UTF8 as i32))
+            .unwrap_or_default()
+    }
 }
 
 /// An array as PostgreSQL prints it, for element types that pgrx cannot unpack.
@@ -66,4 +84,17 @@ pub(super) fn c_string(text: &str) -> CString {
 pub(super) unsafe fn copy_text(pointer: *const c_char) -> Option<String> {
     // SAFETY: as the caller guarantees.
     (!pointer.is_null()).then(|| unsafe { CStr::from_ptr(pointer) }.to_string_lossy().into_owned())
+}
+
+/// # Safety
+///
+/// `list` is null, which is the empty list, or a list of pointers that outlives the iterator.
+pub(crate) unsafe fn items<T>(list: *mut pg_sys::List) -> impl Iterator<Item = *mut T> {
+    // SAFETY: as the caller guarantees.
+    unsafe {
+        let cells = list
+            .as_ref()
+            .map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
+        cells.iter().map(|cell| cell.ptr_value.cast())
+    }
 }

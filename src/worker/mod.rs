@@ -1,52 +1,52 @@
-//! The background worker: it ends sessions whose tokens no longer hold, and runs the key refreshers.
+//! The background worker: it ends sessions that are no longer in good standing, and runs the key refreshers.
 
 mod refresh;
 
 use std::time::Duration;
 
-use pg_bearer_core::config::Config;
-use pg_bearer_core::text::quote;
-
 use self::refresh::{Refresher, start_refreshers};
-use crate::records::{self, Session};
-use crate::{config, pg};
+use crate::pg::{reload, roles};
+use crate::{config, pg, sessions};
 
 /// Sessions must end within 2 s, also when the worker has just been restarted, which takes 1 s.
 const TICK: Duration = Duration::from_millis(400);
+/// How often it looks for the indexes, while it waits for them.
+const START_TICK: Duration = Duration::from_millis(20);
 
 pub(crate) fn run() -> ! {
-    let mut refreshers = start_refreshers(Vec::new(), &config::current());
+    pg::process::handle_signals();
+    reload::catch_up();
+    let (mut refreshers, mut reviewed) = (start_refreshers(Vec::new(), &config::current()), None);
+    // Without indexes, each look-up would read a whole catalog. Until a session has begun there is
+    // nothing to look up, and only one for replication begins without describing them.
+    let (mut is_connected, mut ticks_with_sessions) = (false, 0);
     loop {
-        review_sessions(&config::current());
+        pg::shared::write(|counters, _| counters.worker_seen_at = pg::now());
+        let has_sessions =
+            pg::shared::read(|_, records| records.iter().any(|record| record.pid != 0)) == Some(true);
+        ticks_with_sessions = if has_sessions && !is_connected { ticks_with_sessions + 1 } else { 0 };
+        if !is_connected && (pg::process::would_have_indexes() || START_TICK * ticks_with_sessions > TICK) {
+            pg::process::connect(None);
+            roles::count_changes();
+            is_connected = true;
+        }
+        if is_connected && has_sessions {
+            review_sessions(&mut reviewed);
+        }
         refreshers.iter().for_each(Refresher::report);
-        pg::thread::sleep(TICK);
-        if pg::reload::apply_pending() {
-            refreshers = start_refreshers(refreshers, &config::current());
+        pg::thread::sleep(if is_connected { TICK } else { START_TICK });
+        if reload::apply_pending() {
+            (refreshers, reviewed) = (start_refreshers(refreshers, &config::current()), None);
         }
     }
 }
 
-fn review_sessions(config: &Config) {
+/// Reviews every session if the catalogs are not as they were when last `reviewed`, and else those that are due.
+fn review_sessions(reviewed: &mut Option<(u64, u64)>) {
+    let has_changed = reviewed.replace(pg::process::in_transaction(roles::version)) != *reviewed;
     let now = pg::now();
-    pg::shared::write(|counters, _| counters.worker_seen_at = now);
-    let sessions = records::sessions();
-    if !sessions.is_empty() {
-        pg::process::in_transaction(|| {
-            sessions.iter().filter(|s| !s.is_ending).for_each(|s| review_session(s, config))
-        });
-    }
-}
-
-fn review_session(session: &Session, config: &Config) {
-    if let Err(refusal) = session.review(config)
-        && records::end_session(session)
-    {
-        let wording = refusal.wording(session.identity.non_empty().as_deref());
-        let (pid, code) = (session.pid, wording.reason.code());
-        let role = quote(&pg::roles::name(session.role).unwrap_or_default());
-        pg::log::refusal(
-            format!("pg_bearer ended the session of process {pid} for role {role}: {code}"),
-            &wording,
-        );
+    let due = sessions::live(|record| !record.is_ending && (has_changed || record.due_at <= now));
+    if !due.is_empty() {
+        pg::process::in_transaction(|| sessions::review(&due, &config::current()));
     }
 }

@@ -53,7 +53,7 @@ fn a_delegated_account_is_refused_once_its_owner_cannot_log_in() {
     let rows = [
         ("ALTER ROLE alice NOLOGIN", "ALTER ROLE alice LOGIN"),
         ("ALTER ROLE alice VALID UNTIL 'yesterday'", "ALTER ROLE alice VALID UNTIL 'infinity'"),
-        ("GRANT bob TO deputy", "REVOKE bob FROM deputy"),
+        ("REVOKE alice FROM deputy", "GRANT alice TO deputy WITH SET FALSE"),
         ("DROP ROLE alice", "CREATE ROLE alice LOGIN"),
     ];
     for (lock, unlock) in rows {

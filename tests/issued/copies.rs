@@ -1,9 +1,6 @@
 //! Tokens and revocations through a crash, a rename, a dump, an upgrade and replication.
 
-use std::fs;
-use std::process::Command;
-
-use pg_test::{ACCEPTED, Postgres, assert_omits};
+use pg_test::{ACCEPTED, assert_omits};
 
 use crate::*;
 
@@ -54,20 +51,9 @@ fn keyed(builder: Builder) -> Builder {
     builder.file("secrets", "s".repeat(32)).set("pg_bearer.hmac_secrets_file", "secrets")
 }
 
-/// A cluster and an empty one to copy it to. Copying takes the superuser's password along, so the
-/// first is given the second's.
+/// A cluster and an empty one to copy it to.
 fn source_and_target() -> (Cluster, Cluster) {
-    let target = keyed(empty()).without_extension().start();
-    let password = target.sql("SELECT rolpassword FROM pg_authid WHERE rolname = 'postgres'");
-    (keyed(staffed()).sql(format!("ALTER ROLE postgres PASSWORD '{password}'")).start(), target)
-}
-
-#[track_caller]
-fn run(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    assert!(output.status.success(), "{command:?}\n{out}\n{err}");
-    out
+    (keyed(staffed()).start(), keyed(empty()).without_extension().start())
 }
 
 #[test]
@@ -108,10 +94,9 @@ fn they_follow_a_renamed_role() {
 fn they_survive_pg_dumpall_and_restore() {
     let (source, target) = source_and_target();
     let estate = Estate::found(&source);
-    let dump = run(&mut source.command("pg_dumpall"));
+    let dump = source.dump();
     assert_omits(&dump, &[&estate.active().text[9..]]);
-    let file = target.write("dump.sql", dump.replace("CREATE ROLE postgres;", ""));
-    run(target.command("psql").args(["-X", "-v", "ON_ERROR_STOP=1", "-f"]).arg(file));
+    target.restore(&dump);
     let listing = "TABLE bearer.tokens ORDER BY 1; TABLE bearer.service_accounts ORDER BY 1";
     assert_eq!(target.sql(listing), source.sql(listing));
     estate.assert_lives_on(&target);
@@ -121,45 +106,15 @@ fn they_survive_pg_dumpall_and_restore() {
 fn they_survive_pg_upgrade() {
     let (old, new) = source_and_target();
     let estate = Estate::found(&old);
-    old.stop();
-    new.stop();
-    let mut upgrade = new.server_command("pg_upgrade");
-    upgrade.current_dir(new.root()).args(["--username=postgres", "--no-sync", "--no-statistics"]);
-    upgrade.arg("-b").arg(Postgres::from_env().bindir).arg("-d").arg(old.data()).arg("-D").arg(new.data());
-    run(upgrade.args(["-p", &old.port().to_string(), "-P", &new.port().to_string()]));
-    new.start();
+    new.upgrade_from(&old);
     estate.assert_lives_on(&new);
-}
-
-/// Replaces the second cluster's data, but not its configuration, with a base backup of the first.
-fn follow(primary: &Cluster, standby: &Cluster) {
-    standby.stop();
-    let before = standby.root().join("before");
-    fs::rename(standby.data(), &before).unwrap();
-    let mut backup = standby.server_command("pg_basebackup");
-    backup.args(["-U", "postgres", "--checkpoint=fast", "--no-sync", "--write-recovery-conf"]);
-    run(backup
-        .arg("-h")
-        .arg(primary.root())
-        .args(["-p", &primary.port().to_string(), "-D"])
-        .arg(standby.data()));
-    for name in ["postgresql.conf", "pam.d"] {
-        standby.remove(name);
-        fs::rename(before.join(name), standby.data().join(name)).unwrap();
-    }
-    standby.start();
 }
 
 #[test]
 fn they_hold_on_a_standby_and_after_its_promotion() {
     let (primary, standby) = source_and_target();
-    follow(&primary, &standby);
-    let (mut admin, mut watcher) = (primary.admin("postgres"), standby.admin("postgres"));
-    let mut catch_up = || {
-        let sql =
-            format!("SELECT pg_last_wal_replay_lsn() >= '{}'", primary.sql("SELECT pg_current_wal_lsn()"));
-        wait_until("the standby has caught up", || watcher.sql(&sql) == "t");
-    };
+    standby.follow(&primary);
+    let (mut admin, catch_up) = (primary.admin("postgres"), || standby.catch_up(&primary));
     let (estate, doomed) = (Estate::found(&primary), admin.issue("'bot'"));
     catch_up();
     estate.assert_holds_on(&standby);

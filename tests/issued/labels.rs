@@ -83,7 +83,7 @@ fn hand_written_and_oversized_labels_are_rejected() {
     let of_length = |bytes: usize| edited("postgres", &"p".repeat(bytes + "postgres".len() - V1_USER.len()));
     let rows = [
         ("trusted".to_owned(), "format version"),
-        (edited("v1", "v2"), "format version"),
+        (edited("v1", "v3"), "format version"),
         (body.to_owned(), "checksum"),
         (V1_ORPHAN.replace(",r,", ",a,"), "checksum"),
         (edited("user", "admin"), "malformed"),

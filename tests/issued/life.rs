@@ -205,7 +205,8 @@ fn a_session_cannot_hold_up_the_revocation_of_its_token() {
 
     admin.sql("SET lock_timeout = '10s'");
     admin.revoke(&stolen);
-    assert_end(&cluster, [holder, waiter], "held up the revocation");
+    assert_end(&cluster, [holder, waiter], "token_revoked");
+    assert_mentions(&cluster.log(), &["held up that change"]);
     cluster.refuses("bot", &stolen.text, "token_revoked");
     cluster.refuses("bot", &child.text, "token_revoked");
     cluster.refuses("bot", &uncommitted.text, "token_unknown");

@@ -9,15 +9,10 @@ mod life;
 mod manual;
 mod rights;
 
-use std::thread::sleep;
-use std::time::{Duration, Instant};
-
-use pg_test::{Builder, Cluster, Line, Route, Session, assert_mentions, wait_until};
+use pg_test::{Builder, Cluster, Line, Route, Session, assert_end, assert_mentions, assert_stay, wait_until};
 
 const DENIED: &str = "42501";
 const INVALID: &str = "22023";
-/// How soon a session must end.
-const DEADLINE: Duration = Duration::from_secs(2);
 
 /// Leaves it to the functions themselves to say who may do what.
 const GRANT_ALL: &str = "GRANT USAGE ON SCHEMA bearer TO PUBLIC;
@@ -56,29 +51,6 @@ fn sessions(cluster: &Cluster, role: &str, token: &Token) -> [Session; 2] {
 #[track_caller]
 fn session(cluster: &Cluster, role: &str, token: &Token) -> Session {
     cluster.login(Route::OAuth, role, &token.text).unwrap()
-}
-
-/// Asserts that the sessions end within [`DEADLINE`] from now, and that the log says why.
-#[track_caller]
-fn assert_end(cluster: &Cluster, sessions: impl IntoIterator<Item = Session>, code: &str) {
-    let (began, mut pids) = (Instant::now(), Vec::new());
-    for mut session in sessions {
-        let ending = session.ends_within(DEADLINE.saturating_sub(began.elapsed()));
-        assert_eq!(ending.expect("the session should end").sqlstate, "57P01");
-        pids.push(session.pid());
-    }
-    for pid in pids {
-        let start = format!("ended the session of process {pid} ");
-        let log = cluster.wait_for_log(Default::default(), &start);
-        assert_mentions(log.lines().find(|line| line.contains(&start)).unwrap(), &[code]);
-    }
-}
-
-/// Asserts that the sessions outlast [`DEADLINE`].
-#[track_caller]
-fn assert_stay(sessions: &mut [Session]) {
-    sleep(DEADLINE);
-    assert!(sessions.iter_mut().all(Session::is_alive), "a session has ended");
 }
 
 fn wait_for_expiry(cluster: &Cluster, token: &Token) {

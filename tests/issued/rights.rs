@@ -6,8 +6,6 @@ use crate::*;
 fn nothing_is_allowed_until_it_is_granted() {
     let cluster = empty().roles(&["alice"]).sql("ALTER ROLE alice CREATEROLE").start();
     let mut alice = acting_as(&cluster, "alice");
-    alice.cannot("issue_token('alice')", DENIED, "for schema bearer");
-    cluster.sql("GRANT USAGE ON SCHEMA bearer TO alice");
     for call in [
         "issue_token('alice')",
         "import_token('alice', repeat('a', 64))",

@@ -2,3 +2,4 @@
 
 mod deny_file;
 mod ending_sessions;
+mod model;

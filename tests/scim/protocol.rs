@@ -290,7 +290,7 @@ fn a_bad_patch_changes_nothing() {
     for (operation, scim_type) in [
         (json!({"op": "move", "path": "title", "value": "x"}), "invalidSyntax"),
         (json!({"op": "add", "path": "title"}), "invalidValue"),
-        (json!({"op": "add", "path": "title", "value": 5}), "invalidValue"),
+        (json!({"op": "add", "path": "title", "value": {"a": 5}}), "invalidValue"),
         (json!({"op": "add", "path": "title", "value": "nul\0"}), "invalidValue"),
         (json!({"op": "add", "path": "title", "value": "x".repeat(70_000)}), "invalidValue"),
         (json!({"op": "replace", "path": "active", "value": "no"}), "invalidValue"),
@@ -308,11 +308,10 @@ fn a_bad_patch_changes_nothing() {
     assert_eq!(server.get(&user.path).is(200), user.body);
     server.patch(&user.path, json!(vec![&rename; 1000])).is(200);
 
-    // The member is found wanting only after the role has been created or renamed.
-    let stranger = json!([{"value": user.id}, {"value": "00000000-0000-4000-8000-000000000000"}]);
-    server.post("/Groups", json!({"displayName": "half", "members": stranger})).fails(400, "invalidValue");
+    // The member is found wanting only after the role has been renamed.
     let group = server.group("whole", &[]);
-    server.put(&group.path, json!({"displayName": "half", "members": stranger})).fails(400, "invalidValue");
+    let cycle = json!([{"value": user.id}, {"value": group.id}]);
+    server.put(&group.path, json!({"displayName": "half", "members": cycle})).fails(400, "invalidValue");
     assert_eq!(cluster.sql("SELECT to_regrole('half')"), "");
     assert_eq!(members(&cluster, "whole"), "");
     assert!(!server.log().contains("half"), "{}", server.log());

@@ -261,9 +261,8 @@ fn it_follows_its_own_roles_and_touches_no_others() {
         server.get(&gone.path).fails(404, "");
         server.set_active(gone, false).fails(404, "");
         server.delete(&gone.path).fails(404, "");
-        server
-            .put(&group.path, json!({"displayName": "team", "members": [{"value": gone.id}]}))
-            .fails(400, "invalidValue");
+        let team = server.put(&group.path, json!({"displayName": "team", "members": [{"value": gone.id}]}));
+        assert_eq!(team.is(200).get("members"), None);
     }
     assert_eq!(server.get("/Users").is(200)["totalResults"], 2);
     server.post("/Users", json!({"userName": "recreated"})).fails(409, "uniqueness");

@@ -120,7 +120,8 @@ fn it_outlasts_the_database_and_finishes_its_requests_when_stopped() {
         format!("Group \"team\" {}: added member {}", group.id, ada.id),
         format!("User \"ada\" {}: deactivated", ada.id),
         format!("User \"ada\" {}: renamed to \"ada k\"", ada.id),
-        format!("User \"ada\" {}: changed {{\"title\", \"userName\"}}", ada.id),
+        format!("User \"ada\" {}: changed \"title\", \"userName\"", ada.id),
+        format!("Group \"team\" {}: removed member {}", group.id, ada.id),
         format!("Group \"team\" {}: deleted", group.id),
         format!("User \"bo\" {}: created", bo.id),
     ];

@@ -1,18 +1,16 @@
 //! The last stage: may this checked token open this role and database, from this address?
 
-use std::collections::BTreeSet;
-
 use ipnet::IpNet;
 
-use crate::check::Checked;
-use crate::claims::{Claims, Found, invalid, texts_in};
-use crate::config::{Grants, Rules};
-use crate::deny::Fingerprint;
-use crate::issued::{Account, standing};
-use crate::json::Json;
+use crate::catalog::{Catalog, RoleId};
+use crate::check::{Checked, Facts};
+use crate::config::{Config, Grants, Rules};
+use crate::grants::Granted;
+use crate::people::{MAX_NAME_BYTES, Plan, Wanted};
+use crate::standing::{Bearer, Case, Holder, Standing, standing};
 use crate::text::{quote, quote_all};
 use crate::verify::Verified;
-use crate::{Catalog, Host, Login, Mapping, Refusal, Time, Trace};
+use crate::{Host, Login, Mapping, Refusal, Time, Trace};
 
 /// A login that may go ahead. Only the last stage of [`decide`](crate::decide) makes one.
 #[derive(Clone, Debug)]
@@ -24,29 +22,43 @@ pub struct Admission {
     pub client: Option<String>,
     /// The token's `jti`, or an issued token's id.
     pub token_id: Option<String>,
-    /// `None` for an API key that never expires.
+    /// `None` for a token that states no expiry.
     pub expires: Option<Time>,
-    /// Everything by which a deny file can name this login.
-    pub fingerprints: Vec<Fingerprint>,
+    /// The claims that SQL may read, as JSON.
+    pub claims: String,
     /// Whether the identity also becomes `application_name`.
     pub names_application: bool,
     /// Whether this cluster issued the token.
     pub is_issued: bool,
+    /// The role that it opens; `None` until that is created.
+    pub role: Option<RoleId>,
+    /// What later reviews need to know of the token.
+    pub bearer: Bearer,
+    /// What the session rests on.
+    pub standing: Standing,
     /// The limits that a token issued in this session inherits.
     pub(crate) allowed_from: Option<Vec<IpNet>>,
     pub(crate) only_database: Option<String>,
     pub(crate) identities_behind: Vec<String>,
 }
 
-impl Checked<'_> {
-    pub(crate) fn authorize(
-        self,
-        login: &Login<'_>,
-        host: &dyn Host,
-        now: Time,
+/// What the stage draws on.
+pub(crate) struct Authorizer<'a> {
+    pub(crate) login: &'a Login<'a>,
+    pub(crate) config: &'a Config,
+    pub(crate) host: &'a dyn Host,
+    pub(crate) now: Time,
+}
+
+impl Authorizer<'_> {
+    /// For a login. Whatever the outcome, `wanted` is set if the token has a say in its holder's role.
+    pub(crate) fn open_role(
+        &self,
+        checked: Checked<'_>,
+        wanted: &mut Option<Wanted>,
         trace: &mut Trace,
     ) -> Result<Admission, Refusal> {
-        let (token, facts) = self.into_parts();
+        let ((token, facts), login, catalog) = (checked.into_parts(), self.login, self.host.catalog());
         let rules = token.rules();
         let allowed_from = trace.step("address", check_address(token, login), |allowed| match allowed {
             Some(allowed) => {
@@ -58,29 +70,183 @@ impl Checked<'_> {
             Some(database) => format!("Tokens may open database {}.", quote(database)),
             None => "Tokens may open physical replication.".to_owned(),
         })?;
-        if let Some(grants) = &rules.grants {
-            let roles = check_grants(token.claims(), grants, login);
-            trace.step("grants", roles, |roles| format!("The token opens {}.", quote_all(roles)))?;
+
+        let requested = catalog.role_id(login.role);
+        let person = facts
+            .person
+            .as_ref()
+            .and_then(|identity| catalog.person(login.line.issuer, identity, rules.lowercase_identity));
+        let own_name = trace.check("person", own_name(token, login))?;
+        let is_own = own_name.is_some() || person.is_some() && person == requested;
+        // Without a provisioner, the link alone opens her role.
+        let grants = rules.grants.as_ref().filter(|_| !is_own || rules.provisioner.is_some());
+        let granted =
+            grants.map(|grants| Granted::read(token.claims(), grants, login.database.unwrap_or_default()));
+        let granted = trace.check("grants", granted.transpose())?;
+        *wanted = granted
+            .as_ref()
+            .filter(|_| is_own || person.is_some())
+            .and_then(|granted| self.wanted(token, &facts, granted, own_name));
+        let plan = trace.check("person", wanted.as_ref().map(|wanted| self.plan(wanted)).transpose())?;
+
+        if let Some(granted) = &granted {
+            let opens = check_grants(granted, plan.as_ref(), is_own, rules, login, catalog);
+            trace.step("grants", opens, |()| format!("The token opens {}.", quote_all(&granted.roles)))?;
         }
-        trace.step("mapping", check_mapping(facts.identity.as_deref(), rules, login, host), |how| {
-            (*how).to_owned()
-        })?;
-        trace.step("role", check_role(token, login, host.catalog(), now), |()| {
-            format!("Role {} may log in with a token.", quote(login.role))
-        })?;
+        let mapping = match login.line.mapping {
+            Mapping::Delegated | Mapping::Password(_) if is_own => Ok("The role is the person's own."),
+            _ => check_mapping(facts.identity.as_deref(), rules, login, self.host),
+        };
+        trace.step("mapping", mapping, |how| (*how).to_owned())?;
+        if let Some(plan) = &plan {
+            trace.step("person", Ok(()), |()| match plan.describe() {
+                changes if plan.is_empty() => format!(
+                    "The person's role stays as it is.{}",
+                    if changes.is_empty() { changes } else { format!(" A login would {changes}.") }
+                ),
+                changes => format!("A login would {changes}."),
+            })?;
+        }
+
+        let own_plan = plan.filter(|_| is_own);
+        let role =
+            own_plan.as_ref().map_or(requested.map(Some).ok_or(Refusal::RoleUnknown), |plan| Ok(plan.role));
+        let admission = role.and_then(|role| self.admit(token, facts, role)).and_then(|admission| {
+            check_superuser(admission.role, own_plan, rules, login, catalog)?;
+            Ok(Admission {
+                allowed_from,
+                only_database: login.database.filter(|_| bound).map(str::to_owned),
+                ..admission
+            })
+        });
+        trace.step("role", admission, |_| format!("Role {} may log in with a token.", quote(login.role)))
+    }
+
+    /// For `use_token()`, where the session keeps its role and the holder's address is not known.
+    pub(crate) fn open_transaction(&self, checked: Checked<'_>) -> Result<Admission, Refusal> {
+        let (token, facts) = checked.into_parts();
+        if token
+            .rules()
+            .profile
+            .address_claim
+            .map(|claim| token.claims().non_null(claim))
+            .transpose()?
+            .flatten()
+            .is_some()
+        {
+            return Err(Refusal::AddressUnknown);
+        }
+        check_database(token, self.login)?;
+        self.admit(token, facts, None)
+    }
+
+    fn admit(&self, token: &Verified<'_>, facts: Facts, role: Option<RoleId>) -> Result<Admission, Refusal> {
+        let is_issued = token.source().issued().is_some();
+        let bearer = Bearer {
+            issuer: self.login.line.issuer.to_owned(),
+            is_named_as_role: is_issued || facts.person.as_deref() == Some(self.login.role),
+            holder: if is_issued {
+                Holder::Issued(facts.token_id.clone().unwrap_or_default())
+            } else {
+                Holder::Person(facts.person)
+            },
+            expires: facts.expires,
+            fingerprints: facts.fingerprints,
+        };
+        let (catalog, case) = (self.host.catalog(), Case { role, bearer: Some(&bearer), seen: None });
+        let standing = standing(case, self.config, catalog, self.now)?;
+        let owner = standing.owner.filter(|_| is_issued).map(|owner| catalog.name(owner));
         Ok(Admission {
             identity: facts.identity,
             client: facts.client,
             token_id: facts.token_id,
             expires: facts.expires,
-            fingerprints: facts.fingerprints,
-            names_application: rules.profile.names_application,
-            is_issued: token.source().issued().is_some(),
-            allowed_from,
-            only_database: login.database.filter(|_| bound).map(str::to_owned),
-            identities_behind: token.source().identities_behind().to_vec(),
+            claims: token.claims_for_sql(),
+            names_application: token.rules().profile.names_application,
+            is_issued,
+            role,
+            bearer,
+            standing,
+            allowed_from: None,
+            only_database: None,
+            identities_behind: token.source().identities_behind().iter().cloned().chain(owner).collect(),
         })
     }
+
+    /// `None` with no provisioner, or if the token says nothing of grants.
+    fn wanted(
+        &self,
+        token: &Verified<'_>,
+        facts: &Facts,
+        granted: &Granted<'_>,
+        name: Option<String>,
+    ) -> Option<Wanted> {
+        let rules = token.rules();
+        Some(Wanted {
+            provisioner: rules.provisioner.clone().filter(|_| granted.held.is_some())?,
+            issuer: self.login.line.issuer.to_owned(),
+            identity: facts.person.clone()?,
+            issued_at: facts.issued_at,
+            name,
+            groups: granted.roles.iter().cloned().collect(),
+            is_mapped: rules.grants.as_ref().is_some_and(|grants| !grants.map.is_empty()),
+            ignore_case: rules.lowercase_identity,
+            allow_superuser: rules.allow_superuser,
+            only_revokes: false,
+        })
+    }
+
+    fn plan(&self, wanted: &Wanted) -> Result<Plan, Refusal> {
+        let plan = wanted.plan(self.host.catalog())?;
+        if plan.is_empty() || !self.host.is_standby() {
+            return Ok(plan);
+        }
+        // A group that she has yet to get gives her less, never more, so that can wait for the primary.
+        match (&plan.name, &plan.revoke[..]) {
+            (None, []) => wanted.revocations().plan(self.host.catalog()),
+            _ => Err(Refusal::ChangeOnStandby { is_new: plan.name.is_some(), changes: plan.describe() }),
+        }
+    }
+}
+
+impl Admission {
+    /// Once the changes that were wanted are made: the same admission, to the role as it now is.
+    pub fn settled(
+        self,
+        wanted: &Wanted,
+        login: &Login<'_>,
+        config: &Config,
+        catalog: &dyn Catalog,
+        now: Time,
+    ) -> Result<Self, Refusal> {
+        if !wanted.plan(catalog)?.is_empty() {
+            return Err(Refusal::ChangeFailed {
+                cause: "somebody else has changed the role meanwhile".to_owned(),
+                hint: "Log in again.".to_owned(),
+            });
+        }
+        let role = Some(catalog.role_id(login.role).ok_or(Refusal::RoleUnknown)?);
+        let standing = standing(Case { role, bearer: Some(&self.bearer), seen: None }, config, catalog, now)?;
+        Ok(Self { role, standing, ..self })
+    }
+}
+
+/// The name that the token gives its holder's role, if there is a provisioner and she asks for that role.
+fn own_name(token: &Verified<'_>, login: &Login<'_>) -> Result<Option<String>, Refusal> {
+    let rules = token.rules();
+    let Some(claim) = rules.role_name_claim.as_ref().filter(|_| rules.provisioner.is_some()) else {
+        return Ok(None);
+    };
+    let Some(name) = token.claims().get(claim)?.and_then(|name| name.as_str()) else { return Ok(None) };
+    let name = if rules.lowercase_identity { name.to_ascii_lowercase() } else { name.to_owned() };
+    // PostgreSQL has cut the requested name short, so that a long one would pass for another's.
+    if name[..name.floor_char_boundary(MAX_NAME_BYTES)] != *login.role {
+        return Ok(None);
+    }
+    if rules.grants.iter().flat_map(|grants| &grants.map).any(|(_, group)| *group == name) {
+        return Err(Refusal::NameRefused { name, why: "is one that role_map gives to a group".to_owned() });
+    }
+    Ok(Some(name))
 }
 
 fn check_address(token: &Verified<'_>, login: &Login<'_>) -> Result<Option<Vec<IpNet>>, Refusal> {
@@ -119,95 +285,33 @@ fn check_database(token: &Verified<'_>, login: &Login<'_>) -> Result<bool, Refus
     Ok(bound || rules.has_own_databases && token.source().issued().is_none())
 }
 
-/// Returns the roles that the token opens, which include the requested one.
-fn check_grants(claims: &Claims, grants: &Grants, login: &Login<'_>) -> Result<Vec<String>, Refusal> {
-    let database = login.database.unwrap_or_default();
-    let held = grants_held(claims, grants, database)?.unwrap_or_default();
-    let roles = roles_opened_by(&held, grants, database);
-    if roles.iter().any(|role| role == login.role) {
-        return Ok(roles);
+fn check_grants(
+    granted: &Granted<'_>,
+    plan: Option<&Plan>,
+    is_own: bool,
+    rules: &Rules,
+    login: &Login<'_>,
+    catalog: &dyn Catalog,
+) -> Result<(), Refusal> {
+    if is_own {
+        // Without a map, every group at the provider counts as a grant, so it must be one that she can get.
+        let is_mapped = rules.grants.as_ref().is_some_and(|grants| !grants.map.is_empty());
+        let grants_something =
+            plan.is_some_and(|plan| !plan.grantable.is_empty() || is_mapped && !granted.roles.is_empty());
+        return if grants_something { Ok(()) } else { Err(granted.refusal(&[])) };
     }
-    Err(Refusal::RoleNotGranted {
-        held: held.into_iter().map(str::to_owned).collect(),
-        database: grants.per_database.then(|| database.to_owned()),
-        roles,
-        claim: grants.claim.clone(),
-    })
-}
-
-/// `None` if the token has no such claim.
-fn grants_held<'a>(
-    claims: &'a Claims,
-    grants: &Grants,
-    database: &str,
-) -> Result<Option<Vec<&'a str>>, Refusal> {
-    let in_value = |value: &'a Json| match value {
-        _ if value.repeats_a_member() => Err(Refusal::ClaimRepeated { claim: grants.claim.clone() }),
-        _ if grants.per_database => grants_on_database(value, grants, database),
-        Json::Null => Ok(Vec::new()),
-        Json::Object(members) => Ok(members.iter().map(|(name, _)| name.as_str()).collect()),
-        _ => texts_in(value, &grants.claim),
+    if !granted.roles.iter().any(|role| role == login.role) {
+        return Err(granted.refusal(&granted.roles));
+    }
+    let is_taken_away = |plan: &Plan, role| {
+        plan.is_outdated
+            && plan.grantable.contains(&role)
+            && plan.memberships.iter().all(|row| row.role != role)
     };
-    match (claims.find(&grants.claim)?, &grants.separator) {
-        // An array's elements are never split: a group's own name may hold the separator.
-        (Found::One(Json::String(text)), Some(separator)) => {
-            Ok(Some(text.split(separator).map(str::trim).filter(|grant| !grant.is_empty()).collect()))
-        }
-        (Found::Nothing | Found::One(Json::Null), _) => {
-            // OpenID Connect Core, section 5.6.2: the claim is to be had elsewhere, which is not followed.
-            let name = grants
-                .claim
-                .strip_prefix('/')
-                .and_then(|path| path.split('/').next())
-                .unwrap_or(&grants.claim);
-            match claims.get("_claim_names")?.map(|names| names.member(name)) {
-                None | Some(Ok(None)) => Ok(None),
-                _ => Err(Refusal::GrantsLeftOut { claim: name.to_owned() }),
-            }
-        }
-        (Found::One(value), _) => in_value(value).map(Some),
-        (Found::Many(values), _) => {
-            Ok(Some(values.into_iter().map(in_value).collect::<Result<Vec<_>, _>>()?.concat()))
-        }
+    match plan.and_then(|plan| catalog.role_id(login.role).filter(|role| is_taken_away(plan, *role))) {
+        Some(_) => Err(Refusal::MembershipLost { role: Some(login.role.to_owned()) }),
+        None => Ok(()),
     }
-}
-
-/// Reads Talos's `{"<prefix>:<database>": {"roles": [...]}}`.
-fn grants_on_database<'a>(
-    resources: &'a Json,
-    grants: &Grants,
-    database: &str,
-) -> Result<Vec<&'a str>, Refusal> {
-    let Json::Object(resources) = resources else { return Err(invalid(&grants.claim, "an object")) };
-    let mut held = Vec::new();
-    for (name, resource) in resources {
-        let counts = name.split_once(':').is_some_and(|(prefix, suffix)| {
-            suffix == database && grants.prefixes.as_ref().is_none_or(|all| all.iter().any(|p| p == prefix))
-        });
-        if counts {
-            let roles = resource
-                .member("roles")
-                .map_err(|_| Refusal::ClaimRepeated { claim: grants.claim.clone() })?;
-            held.extend(roles.map(|roles| texts_in(roles, &grants.claim)).transpose()?.unwrap_or_default());
-        }
-    }
-    Ok(held)
-}
-
-fn roles_opened_by(held: &[&str], grants: &Grants, database: &str) -> Vec<String> {
-    let fill = |template: &String| template.replace(Grants::DATABASE, database);
-    let order: Vec<_> = grants.order.iter().map(fill).collect();
-    let ranked = order.iter().map(String::as_str).skip_while(|grant| !held.contains(grant));
-    // Talos has a fixed set of names: any other counts only if role_map speaks of it.
-    let others_count = !grants.per_database || !grants.map.is_empty();
-    let others = held.iter().copied().filter(|grant| others_count && !order.iter().any(|g| g == grant));
-    let effective = ranked.chain(others);
-    if grants.map.is_empty() {
-        return effective.map(str::to_owned).collect();
-    }
-    let effective: BTreeSet<_> = effective.collect();
-    let mapped = grants.map.iter().filter(|(grant, _)| effective.contains(fill(grant).as_str()));
-    mapped.map(|(_, role)| fill(role)).collect()
 }
 
 fn check_mapping(
@@ -233,24 +337,23 @@ fn check_mapping(
     }
 }
 
-fn check_role(
-    token: &Verified<'_>,
+/// A person's own role is judged by the memberships that it is about to have.
+fn check_superuser(
+    role: Option<RoleId>,
+    plan: Option<Plan>,
+    rules: &Rules,
     login: &Login<'_>,
     catalog: &dyn Catalog,
-    now: Time,
 ) -> Result<(), Refusal> {
-    match token.source().issued() {
-        Some(issued) => standing(login.role, issued.account, catalog, now)?,
-        None if catalog.role(login.role).ok_or(Refusal::RoleUnknown)?.can_login => {}
-        None => return Err(Refusal::RoleDisabled { role: login.role.to_owned(), why: "is NOLOGIN" }),
-    }
-    if matches!(login.line.mapping, Mapping::PostgreSql(_)) || token.rules().allow_superuser {
+    if matches!(login.line.mapping, Mapping::PostgreSql(_)) || rules.allow_superuser {
         return Ok(());
     }
-    // A delegated account cannot SET ROLE to its owner, but inherits whatever the owner has.
-    let is_delegated = token.source().issued().is_some_and(|issued| issued.account == Account::Delegated);
-    let owners = if is_delegated { catalog.granted_roles(login.role) } else { Vec::new() };
-    let mut roles = [login.role].into_iter().chain(owners.iter().map(String::as_str));
-    let superuser = roles.find_map(|role| catalog.superuser_within_reach(role));
-    superuser.map_or(Ok(()), |superuser| Err(Refusal::SuperuserNotAllowed { superuser }))
+    let superuser = match plan {
+        Some(plan) => role
+            .filter(|role| catalog.is_superuser(*role))
+            .or_else(|| catalog.superuser_behind(plan.memberships)),
+        None => role.and_then(|role| catalog.superuser_within_reach(role)),
+    };
+    superuser
+        .map_or(Ok(()), |superuser| Err(Refusal::SuperuserNotAllowed { superuser: catalog.name(superuser) }))
 }

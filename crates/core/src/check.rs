@@ -21,6 +21,9 @@ pub(crate) struct Checked<'a> {
 #[derive(Clone, Debug)]
 pub(crate) struct Facts {
     pub(crate) identity: Option<String>,
+    /// What a link knows the holder by: a provider's identity, even for an anonymous login.
+    pub(crate) person: Option<String>,
+    pub(crate) issued_at: Option<Time>,
     pub(crate) client: Option<String>,
     pub(crate) token_id: Option<String>,
     pub(crate) expires: Option<Time>,
@@ -267,6 +270,8 @@ impl Verified<'_> {
                 .collect();
         Ok(Facts {
             identity,
+            person: self.identity().ok().filter(|_| self.source().issued().is_none()),
+            issued_at: claims.time("iat")?,
             client: clients.into_iter().next(),
             token_id: token_ids.into_iter().next(),
             expires,

@@ -64,7 +64,9 @@ impl Claims {
     pub(crate) fn time(&self, path: &str) -> Result<Option<Time>, Refusal> {
         match self.get(path)? {
             None => Ok(None),
-            Some(Json::Number(seconds)) => Ok(seconds.as_f64().map(Time::from_seconds)),
+            Some(Json::Number(seconds)) if let Some(seconds) = seconds.as_f64() => {
+                Ok(Some(Time::from_seconds(seconds)))
+            }
             Some(_) => Err(invalid(path, "a number of seconds since 1970")),
         }
     }

@@ -1,21 +1,10 @@
 //! What a decision needs from outside: the catalogs, and the provider.
 
+use crate::catalog::Catalog;
 use crate::config::Provider;
 use crate::keys::KeySet;
 use crate::verify::{Question, Reply};
 use crate::{Outage, Time};
-
-/// PostgreSQL's roles.
-pub trait Catalog {
-    /// The role called `name`, if there is one.
-    fn role(&self, name: &str) -> Option<Role>;
-    /// The role's `pg_bearer` security label.
-    fn label(&self, name: &str) -> Option<String>;
-    /// The roles of which `name` is a direct member.
-    fn granted_roles(&self, name: &str) -> Vec<String>;
-    /// A superuser that `name` is, or can `SET ROLE` to.
-    fn superuser_within_reach(&self, name: &str) -> Option<String>;
-}
 
 /// The server in which a login happens.
 pub trait Host {
@@ -23,6 +12,8 @@ pub trait Host {
     fn catalog(&self) -> &dyn Catalog;
     /// Whether the library is in `shared_preload_libraries`.
     fn is_preloaded(&self) -> bool;
+    /// Whether the server is in recovery, so that nothing can be written.
+    fn is_standby(&self) -> bool;
     /// Whether a `pg_ident.conf` map lets `identity` be `role`.
     fn map_allows(&self, map: &str, identity: &str, role: &str) -> bool;
     /// The provider's keys, from the cache or the network.
@@ -33,15 +24,6 @@ pub trait Host {
     fn recall(&self, provider: &Provider, question: &Question) -> Option<Reply>;
     /// Keeps a positive reply, until `expires` at the latest.
     fn remember(&self, provider: &Provider, question: &Question, reply: &Reply, expires: Option<Time>);
-}
-
-/// The attributes of a role that bear on a login.
-#[derive(Clone, Copy, Debug)]
-pub struct Role {
-    /// `LOGIN`.
-    pub can_login: bool,
-    /// `VALID UNTIL`.
-    pub valid_until: Option<Time>,
 }
 
 /// Why keys are wanted.

@@ -1,12 +1,12 @@
-//! A JSON tree that remembers repeated members.
+//! A JSON tree that remembers repeated members, and keeps numbers as they were written.
 //!
 //! `serde_json::Value` keeps the last of two members with one name, and other parsers the first,
 //! so an issuer and this server could read one token in two ways (RFC 7519, section 4).
 
 use std::fmt;
 
-use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use serde_json::Number;
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
 
 /// Real tokens nest three or four levels; the limit bounds the parser's stack.
 pub const MAX_DEPTH: usize = 32;
@@ -21,6 +21,27 @@ pub enum Json {
     String(String),
     Array(Vec<Json>),
     Object(Vec<(String, Json)>),
+    /// A string with half of a surrogate pair, which JSON allows and which is not text.
+    Unreadable,
+}
+
+/// A number of any size and precision.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Number(String);
+
+impl Number {
+    /// The nearest double, unless the number is past their range.
+    pub(crate) fn as_f64(&self) -> Option<f64> {
+        // Reading a whole number takes far less code, which a fresh process would have to page in.
+        let whole = self.0.parse::<i64>().map(|whole| whole as f64);
+        whole.or_else(|_| self.0.parse()).ok().filter(|number| number.is_finite())
+    }
+}
+
+impl From<u64> for Number {
+    fn from(number: u64) -> Self {
+        Self(number.to_string())
+    }
 }
 
 /// An object has two members with the name that was asked for.
@@ -30,9 +51,67 @@ pub struct Repeated;
 impl Json {
     /// Parses a document that must be an object. Gives no reason, as that could quote a token.
     pub fn parse_object(bytes: &[u8]) -> Option<Self> {
-        let mut parser = serde_json::Deserializer::from_slice(bytes);
-        let value = Nested(0).deserialize(&mut parser).ok()?;
-        (parser.end().is_ok() && matches!(value, Self::Object(_))).then_some(value)
+        Self::parse_members(str::from_utf8(bytes).ok()?, 0)
+    }
+
+    fn parse_members(text: &str, depth: usize) -> Option<Self> {
+        let mut parser = serde_json::Deserializer::from_str(text);
+        let members = parser.deserialize_map(RawMembers).ok().filter(|_| parser.end().is_ok())?;
+        let member = |(name, value): (&RawValue, _)| {
+            let value = Self::parse(value, depth + 1)?;
+            Some(match Self::parse(name, depth)? {
+                Self::String(name) => (name, value),
+                _ => (name.get().to_owned(), Self::Unreadable),
+            })
+        };
+        members.into_iter().map(member).collect::<Option<_>>().map(Self::Object)
+    }
+
+    /// Reads a value that serde_json has found well formed, and that lies `depth` levels deep.
+    fn parse(raw: &RawValue, depth: usize) -> Option<Self> {
+        let text = raw.get();
+        Some(match text.as_bytes().first()? {
+            b'{' | b'[' if depth >= MAX_DEPTH => return None,
+            b'{' => Self::parse_members(text, depth)?,
+            b'[' => {
+                let elements: Vec<&RawValue> = serde_json::from_str(text).ok()?;
+                Self::Array(
+                    elements.into_iter().map(|raw| Self::parse(raw, depth + 1)).collect::<Option<_>>()?,
+                )
+            }
+            b'"' => serde_json::from_str(text).map_or(Self::Unreadable, Self::String),
+            b'n' => Self::Null,
+            first @ (b't' | b'f') => Self::Bool(*first == b't'),
+            _ => Self::Number(Number(text.to_owned())),
+        })
+    }
+
+    /// Appends text that parses as this very value.
+    pub(crate) fn write(&self, text: &mut String) {
+        let quoted = |string: &str| serde_json::to_string(string).expect("a string is JSON");
+        match self {
+            Self::Null => text.push_str("null"),
+            Self::Bool(flag) => text.push_str(if *flag { "true" } else { "false" }),
+            Self::Number(number) => text.push_str(&number.0),
+            Self::String(string) => text.push_str(&quoted(string)),
+            Self::Unreadable => text.push_str(r#""\ud800""#),
+            Self::Array(elements) => {
+                text.push('[');
+                for (index, element) in elements.iter().enumerate() {
+                    text.extend((index > 0).then_some(','));
+                    element.write(text);
+                }
+                text.push(']');
+            }
+            Self::Object(members) => {
+                text.push('{');
+                for (index, (name, value)) in members.iter().enumerate() {
+                    text.extend([if index > 0 { "," } else { "" }, &quoted(name), ":"]);
+                    value.write(text);
+                }
+                text.push('}');
+            }
+        }
     }
 
     /// An object of those members that have a value.
@@ -111,7 +190,7 @@ impl Json {
     pub(crate) fn scalar(&self) -> Option<String> {
         match self {
             Self::String(text) => Some(text.clone()),
-            Self::Number(number) => Some(number.to_string()),
+            Self::Number(number) => Some(number.0.clone()),
             Self::Bool(flag) => Some(flag.to_string()),
             _ => None,
         }
@@ -126,72 +205,24 @@ impl From<&str> for Json {
 
 impl From<crate::Time> for Json {
     fn from(time: crate::Time) -> Self {
-        Number::from_f64(time.seconds()).map_or(Self::Null, Self::Number)
+        let (sign, millis) = (if time.0 < 0 { "-" } else { "" }, time.0.unsigned_abs());
+        Self::Number(Number(
+            format!("{sign}{}.{:03}", millis / 1000, millis % 1000).trim_end_matches(".000").to_owned(),
+        ))
     }
 }
 
-/// Reads one value that lies this many levels deep.
-#[derive(Clone, Copy)]
-struct Nested(usize);
+/// Splits an object into its members, and reads none of them.
+struct RawMembers;
 
-impl Nested {
-    fn deeper<E: Error>(self) -> Result<Self, E> {
-        if self.0 < MAX_DEPTH { Ok(Self(self.0 + 1)) } else { Err(E::custom("nested too deeply")) }
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Nested {
-    type Value = Json;
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Json, D::Error> {
-        deserializer.deserialize_any(self)
-    }
-}
-
-impl<'de> Visitor<'de> for Nested {
-    type Value = Json;
+impl<'de> Visitor<'de> for RawMembers {
+    type Value = Vec<(&'de RawValue, &'de RawValue)>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a JSON value")
+        f.write_str("a JSON object")
     }
 
-    fn visit_unit<E>(self) -> Result<Json, E> {
-        Ok(Json::Null)
-    }
-
-    fn visit_bool<E>(self, flag: bool) -> Result<Json, E> {
-        Ok(Json::Bool(flag))
-    }
-
-    fn visit_i64<E>(self, number: i64) -> Result<Json, E> {
-        Ok(Json::Number(number.into()))
-    }
-
-    fn visit_u64<E>(self, number: u64) -> Result<Json, E> {
-        Ok(Json::Number(number.into()))
-    }
-
-    fn visit_f64<E>(self, number: f64) -> Result<Json, E> {
-        Ok(Number::from_f64(number).map_or(Json::Null, Json::Number))
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Json, E> {
-        Ok(text.into())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
-        let (inner, mut elements) = (self.deeper()?, Vec::new());
-        while let Some(element) = access.next_element_seed(inner)? {
-            elements.push(element);
-        }
-        Ok(Json::Array(elements))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Json, A::Error> {
-        let (inner, mut members) = (self.deeper()?, Vec::new());
-        while let Some(name) = access.next_key()? {
-            members.push((name, access.next_value_seed(inner)?));
-        }
-        Ok(Json::Object(members))
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| access.next_entry().transpose()).collect()
     }
 }

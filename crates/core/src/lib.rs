@@ -7,38 +7,42 @@
 #![deny(missing_docs)]
 
 mod authorize;
+pub mod catalog;
 mod check;
 mod claims;
 pub mod config;
 mod decide;
 pub mod deny;
 pub mod discovery;
+mod grants;
 mod host;
 pub mod issued;
 pub mod json;
 pub mod keys;
+pub mod label;
 mod login;
 mod outage;
+pub mod people;
 mod problem;
+mod readable;
 mod reason;
 mod refusal;
-mod review;
 mod secret;
+pub mod standing;
 pub mod text;
 mod time;
 mod trace;
 pub mod verify;
 
 pub use authorize::Admission;
-pub use decide::{Verdict, decide};
-pub use host::{Catalog, Host, KeyNeed, ProviderKeys, Role};
+pub use decide::{Clock, Verdict, decide, decide_for_transaction};
+pub use host::{Host, KeyNeed, ProviderKeys};
 pub use keys::prepare_cryptography;
 pub use login::{Line, Login, Mapping};
 pub use outage::Outage;
+pub use readable::Readable;
 pub use reason::Reason;
 pub use refusal::{Refusal, Wording};
-pub use review::{LiveSession, review};
 pub use secret::Secret;
 pub use time::{Time, parse_duration};
-
 pub use trace::{Step, Trace};

@@ -62,6 +62,7 @@ reasons! {
     RoleUnknown = "role_unknown",
     RoleDisabled = "role_disabled",
     SuperuserNotAllowed = "superuser_not_allowed",
+    ProvisioningFailed = "provisioning_failed",
     InternalError = "internal_error",
 }
 
@@ -80,6 +81,7 @@ impl Reason {
                 | Self::PreloadRequired
                 | Self::KeysUnavailable
                 | Self::ProviderUnavailable
+                | Self::ProvisioningFailed
                 | Self::InternalError
         )
     }

@@ -21,10 +21,6 @@ impl Time {
         Self((seconds * 1000.0 + 0.5) as i64)
     }
 
-    pub(crate) fn seconds(self) -> f64 {
-        self.0 as f64 / 1000.0
-    }
-
     pub(crate) fn from_rfc3339(text: &str) -> Option<Self> {
         let parsed = OffsetDateTime::parse(text, &Rfc3339).ok()?;
         Some(Self(parsed.unix_timestamp() * 1000 + i64::from(parsed.millisecond())))

@@ -29,6 +29,11 @@ impl Trace {
         (self.passed.unwrap_or_default(), self.current)
     }
 
+    /// Hands back an outcome that makes a step of its own only if it refuses.
+    pub(crate) fn check<T>(&mut self, name: &'static str, outcome: Result<T, Refusal>) -> Result<T, Refusal> {
+        outcome.inspect_err(|_| self.current = name)
+    }
+
     /// Records the outcome of a step, and hands it back. `describe` runs only when recording.
     pub(crate) fn step<T>(
         &mut self,

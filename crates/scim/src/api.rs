@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::{Method, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
+use pg_bearer_core::text::{quote, quote_all};
 use scim_v2::schema_urns::LIST_RESPONSE;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -14,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::filter::Condition;
 use crate::http::ROOT;
 use crate::query::Query;
-use crate::resource::{Draft, Object, parse_body};
+use crate::resource::{Draft, Object, member_ids, parse_body};
 use crate::schema::Kind;
 use crate::session::Session;
 use crate::store::{Store, Stored};
@@ -64,22 +65,31 @@ impl Reply {
     }
 }
 
-/// Answers a request in one transaction, and logs what it changed.
+/// Answers a request, and logs what it changed.
+///
+/// Whatever access it takes away is committed first, so that no bad part of the request, and no lock
+/// that the rest waits for, can keep that in place. The rest is one transaction.
 pub(crate) fn handle(session: &Session, request: &Request) -> Result<Reply> {
     let mut call = Call {
         store: Store { connection: &session.connection, base: request.base },
-        query: Query::from_url(request.uri.query().unwrap_or_default())?,
+        query: Query::from_url("")?,
         changes: Vec::new(),
         shut_out: None,
     };
-    let (reply, token_id) = session.transaction(|| call.route(request))?;
-    for change in &call.changes {
-        log(&format!("{change} (token {token_id}, from {})", request.peer));
+    let path = percent_decode_str(request.uri.path()).decode_utf8_lossy();
+    let path = path.strip_prefix(ROOT).and_then(|rest| rest.strip_prefix('/'));
+    let path = path.ok_or_else(|| Error::not_found("endpoint"))?.trim_matches('/');
+    let (endpoint, id) = path.split_once('/').map_or((path, None), |(endpoint, id)| (endpoint, Some(id)));
+    let kind = Kind::ALL.into_iter().find(|kind| kind.endpoint().eq_ignore_ascii_case(endpoint));
+
+    if let (Some(kind), Some(id), &Method::PUT | &Method::PATCH | &Method::DELETE) =
+        (kind, id, request.method)
+        && id != ".search"
+    {
+        call.commit(session, request, |call| call.take_away(kind, id, request))?;
     }
-    if let Some(id) = &call.shut_out {
-        call.store.finish_shutting_out(id)?;
-    }
-    Ok(reply)
+    call.query = Query::from_url(request.uri.query().unwrap_or_default())?;
+    call.commit(session, request, |call| call.route(request, kind, endpoint, id))
 }
 
 struct Call<'a> {
@@ -92,22 +102,35 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    fn route(&mut self, request: &Request) -> Result<Reply> {
-        let Request { method, body, base, .. } = *request;
-        let path = percent_decode_str(request.uri.path()).decode_utf8_lossy();
-        let path = path.strip_prefix(ROOT).and_then(|rest| rest.strip_prefix('/'));
-        let path = path.ok_or_else(|| Error::not_found("endpoint"))?.trim_matches('/');
-        let (endpoint, id) = path.split_once('/').map_or((path, None), |(endpoint, id)| (endpoint, Some(id)));
-        let kind = Kind::ALL.into_iter().find(|kind| kind.endpoint().eq_ignore_ascii_case(endpoint));
+    fn commit<T>(
+        &mut self,
+        session: &Session,
+        request: &Request,
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let (done, token_id) = session.transaction(|| work(self))?;
+        for change in self.changes.drain(..) {
+            log(&format!("{change} (token {token_id}, from {})", request.peer));
+        }
+        self.shut_out.take().map(|id| self.store.finish_shutting_out(&id)).transpose()?;
+        Ok(done)
+    }
 
+    fn route(
+        &mut self,
+        request: &Request,
+        kind: Option<Kind>,
+        endpoint: &str,
+        id: Option<&str>,
+    ) -> Result<Reply> {
+        let Request { method, body, base, .. } = *request;
         match (kind, id, method) {
             (Some(kind), None, &Method::GET) => self.list(&[kind]),
             (Some(kind), None, &Method::POST) => self.create(kind, parse_body(body)?),
             (Some(_), None, _) => Ok(Reply::only_allows("GET, POST")),
             (Some(kind), Some(".search"), _) => self.search(&[kind], request),
             (Some(kind), Some(id), &Method::GET) => self.show(StatusCode::OK, &self.store.get(kind, id)?),
-            (Some(kind), Some(id), &Method::PUT) => self.replace(kind, id, parse_body(body)?),
-            (Some(kind), Some(id), &Method::PATCH) => self.patch(kind, id, parse_body(body)?),
+            (Some(kind), Some(id), &Method::PUT | &Method::PATCH) => self.change(kind, id, request),
             (Some(kind), Some(id), &Method::DELETE) => self.delete(kind, id),
             (Some(_), Some(_), _) => Ok(Reply::only_allows("GET, PUT, PATCH, DELETE")),
             (None, ..) => match (endpoint.to_ascii_lowercase().as_str(), id) {
@@ -166,7 +189,9 @@ impl Call<'_> {
         Ok(Reply::list(&resources, *start_index, total))
     }
 
-    fn create(&mut self, kind: Kind, document: Object) -> Result<Reply> {
+    fn create(&mut self, kind: Kind, body: Object) -> Result<Reply> {
+        let mut document = Object::new();
+        patch::fill(kind, &mut document, body)?;
         let mut draft = Draft::new(kind, document)?;
         if kind == Kind::User {
             draft.attributes.entry("active").or_insert(true.into());
@@ -178,28 +203,54 @@ impl Call<'_> {
         Ok(Reply { header: Some((header::LOCATION, location)), ..self.show(StatusCode::CREATED, &created)? })
     }
 
-    fn replace(&mut self, kind: Kind, id: &str, document: Object) -> Result<Reply> {
+    /// What a PUT or PATCH makes of a resource, as far as that can be told, and whether all of it can.
+    fn wanted(old: &Stored, members: &BTreeSet<String>, request: &Request) -> Result<(Object, Result<()>)> {
+        let body = parse_body(request.body)?;
+        let mut document = Object::new();
+        let outcome = if request.method == Method::PUT {
+            patch::fill(old.kind, &mut document, body)
+        } else {
+            document.clone_from(&old.attributes);
+            document.extend(
+                (old.kind == Kind::Group)
+                    .then(|| ("members".into(), members.iter().map(|id| json!({"value": id})).collect())),
+            );
+            patch::apply(old.kind, &mut document, body)
+        };
+        Ok((document, outcome))
+    }
+
+    /// "Inactive" is enforced each time that it is said, in case a DBA has let the role back in.
+    fn take_away(&mut self, kind: Kind, id: &str, request: &Request) -> Result<()> {
+        let old = self.store.lock_lightly(kind, id)?;
+        let members = self.members(&old)?;
+        let wanted = match *request.method {
+            Method::DELETE => json!({"active": false, "members": []}),
+            _ => Self::wanted(&old, &members, request)?.0.into(),
+        };
+        let is_inactive =
+            crate::filter::text(&wanted["active"]).is_some_and(|text| text.eq_ignore_ascii_case("false"));
+        if kind == Kind::User && is_inactive {
+            return self.set_active(&old, false);
+        }
+        match wanted.get("members").map(|wanted| member_ids(Some(wanted))) {
+            Some(Ok(wanted)) => self.change_members(&old, &members, &(&members & &wanted)),
+            _ => Ok(()),
+        }
+    }
+
+    fn change(&mut self, kind: Kind, id: &str, request: &Request) -> Result<Reply> {
         let old = self.store.lock(kind, id)?;
-        let mut draft = Draft::new(kind, document)?;
-        if kind == Kind::User {
+        let members = self.members(&old)?;
+        let (document, outcome) = Self::wanted(&old, &members, request)?;
+        let mut draft = outcome.and_then(|()| Draft::new(kind, document))?;
+        if kind == Kind::User && request.method == Method::PUT {
             // Leaving it out must not let a deactivated user back in.
             draft.attributes.entry("active").or_insert(old.active.into());
         }
-        self.save(&old, &self.members(&old)?, &draft)?;
-        self.show(StatusCode::OK, &self.store.get(kind, id)?)
-    }
-
-    fn patch(&mut self, kind: Kind, id: &str, request: Object) -> Result<Reply> {
-        let old = self.store.lock(kind, id)?;
-        let members = self.members(&old)?;
-        let mut document = old.attributes.clone();
-        if kind == Kind::Group {
-            document.insert("members".into(), members.clone().into());
-        }
-        patch::apply(kind, &mut document, request)?;
-        self.save(&old, &members, &Draft::new(kind, document)?)?;
+        self.save(&old, &members, &draft)?;
         // Providers do not want a group's members back after each change.
-        if kind == Kind::Group && !self.query.chooses_attributes() {
+        if kind == Kind::Group && request.method == Method::PATCH && !self.query.chooses_attributes() {
             return Ok(Reply::no_content());
         }
         self.show(StatusCode::OK, &self.store.get(kind, id)?)
@@ -217,41 +268,54 @@ impl Call<'_> {
     }
 
     /// Makes the changes that turn `old` into `new`.
-    fn save(&mut self, old: &Stored, old_members: &[Value], new: &Draft) -> Result<()> {
-        // First, so that no session of the user can hold up the rest. "Inactive" is enforced each time
-        // it is said; "active" only as a change, so that it does not undo a DBA's NOLOGIN.
-        match new.active() {
-            Some(false) => {
-                self.store.set_active(&old.id, false)?;
-                self.shut_out = Some(old.id.clone());
-                self.note(old, if old.active { "deactivated" } else { "kept inactive" });
-            }
-            Some(true) if !old.active => {
-                self.store.set_active(&old.id, true)?;
-                self.note(old, "reactivated");
-            }
-            _ => {}
-        }
-
-        let old_members =
-            old_members.iter().filter_map(|member| member["value"].as_str()).map(str::to_owned).collect();
-        if old.attributes != new.attributes || old_members != new.members {
+    fn save(&mut self, old: &Stored, old_members: &BTreeSet<String>, new: &Draft) -> Result<()> {
+        // Only as a change, so that "active" does not undo a DBA's NOLOGIN.
+        new.active()
+            .filter(|active| *active != old.active)
+            .map(|active| self.set_active(old, active))
+            .transpose()?;
+        if old.attributes != new.attributes {
             self.store.update(&old.id, new)?;
         }
         if old.name != new.name {
-            self.note(old, &format!("renamed to {:?}", new.name));
+            let is_renamed = self.store.get(old.kind, &old.id)?.name == new.name;
+            self.note(
+                old,
+                &format!(
+                    "{} {}",
+                    if is_renamed { "renamed to" } else { "not renamed, as another role has the name" },
+                    quote(&new.name)
+                ),
+            );
         }
         let changed =
             |key: &&String| *key != "active" && old.attributes.get(*key) != new.attributes.get(*key);
         let keys: BTreeSet<_> = old.attributes.keys().chain(new.attributes.keys()).filter(changed).collect();
         if !keys.is_empty() {
-            self.note(old, &format!("changed {keys:?}"));
+            self.note(old, &format!("changed {}", quote_all(keys)));
         }
-        self.change_members(old, &old_members, &new.members)
+        self.change_members(old, old_members, &new.members)
     }
 
-    fn members(&self, resource: &Stored) -> Result<Vec<Value>> {
-        if resource.kind == Kind::Group { self.store.grants(resource) } else { Ok(Vec::new()) }
+    fn set_active(&mut self, user: &Stored, active: bool) -> Result<()> {
+        self.store.set_active(&user.id, active)?;
+        self.shut_out = (!active).then(|| user.id.clone());
+        self.note(
+            user,
+            if active {
+                "reactivated"
+            } else if user.active {
+                "deactivated"
+            } else {
+                "kept inactive"
+            },
+        );
+        Ok(())
+    }
+
+    fn members(&self, resource: &Stored) -> Result<BTreeSet<String>> {
+        let members = (resource.kind == Kind::Group).then(|| self.store.grants(resource)).transpose()?;
+        member_ids(members.map(Value::from).as_ref())
     }
 
     fn change_members(
@@ -263,15 +327,23 @@ impl Call<'_> {
         if old == new {
             return Ok(());
         }
-        let (added, removed) = (new - old, old - new);
+        let (added, removed) = (self.store.existing(&(new - old))?, old - new);
         self.store.change_members(&group.id, &added, &removed)?;
+        for id in &(new - old) - &added {
+            self.note(group, &format!("skipped member {}, as no user or group has that id", quote(&id)));
+        }
         added.iter().for_each(|id| self.note(group, &format!("added member {id}")));
         removed.iter().for_each(|id| self.note(group, &format!("removed member {id}")));
         Ok(())
     }
 
     fn note(&mut self, resource: &Stored, change: &str) {
-        self.changes.push(format!("{} {:?} {}: {change}", resource.kind.name(), resource.name, resource.id));
+        self.changes.push(format!(
+            "{} {} {}: {change}",
+            resource.kind.name(),
+            quote(&resource.name),
+            resource.id
+        ));
     }
 
     fn show(&self, status: StatusCode, resource: &Stored) -> Result<Reply> {

@@ -3,6 +3,7 @@
 use scim_v2::schema_urns::{RESOURCE_TYPE, SERVICE_PROVIDER_CONFIG};
 use serde_json::{Value, json};
 
+use crate::patch::MAX_OPERATIONS;
 use crate::query::MAX_RESULTS;
 use crate::schema::{Kind, SCHEMAS};
 
@@ -11,7 +12,8 @@ pub(crate) fn service_provider_config(base: &str) -> Value {
         "schemas": [SERVICE_PROVIDER_CONFIG],
         "patch": {"supported": true},
         "filter": {"supported": true, "maxResults": MAX_RESULTS},
-        "bulk": {"supported": false, "maxOperations": 0, "maxPayloadSize": 0},
+        // authentik cuts a group's PATCH into requests of this many operations, whatever `supported` says.
+        "bulk": {"supported": false, "maxOperations": MAX_OPERATIONS, "maxPayloadSize": 0},
         "changePassword": {"supported": false},
         "sort": {"supported": false},
         "etag": {"supported": false},

@@ -86,7 +86,13 @@ impl From<pg_bearer_pq::Error> for Error {
             // duplicate_object, unique_violation
             Some("42710" | "23505") => Self {
                 scim_type: Some(ScimType::Uniqueness),
-                ..Self::new(StatusCode::CONFLICT, "the name is taken by another role")
+                ..Self::new(
+                    StatusCode::CONFLICT,
+                    match &error.hint {
+                        Some(cure) => format!("{error}. {cure}"),
+                        None => "the name is taken by another role".to_owned(),
+                    },
+                )
             },
             // name_too_long, reserved_name, a limit, invalid_grant_operation (a cycle of groups), bad data
             Some(code) if matches!(code, "42622" | "42939" | "54000" | "0LP01") || code.starts_with("22") => {

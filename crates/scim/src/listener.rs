@@ -10,6 +10,7 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use pg_bearer_core::text::quote_path;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -36,22 +37,22 @@ const LINGER: Duration = Duration::from_secs(1);
 pub(crate) fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, String> {
     let read = |path: &Path| {
         pg_bearer_core::text::read(path, MAX_PEM_BYTES)
-            .map_err(|error| format!("could not read {path:?}: {error}"))
+            .map_err(|error| format!("could not read {}: {error}", quote_path(path)))
     };
     let chain = CertificateDer::pem_slice_iter(read(certificate)?.as_bytes())
         .collect::<Result<Vec<_>, _>>()
         .ok()
         .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| format!("{certificate:?} holds no PEM certificate"))?;
+        .ok_or_else(|| format!("{} holds no PEM certificate", quote_path(certificate)))?;
     let private = PrivateKeyDer::from_pem_slice(read(key)?.as_bytes())
-        .map_err(|_| format!("{key:?} holds no unencrypted PEM private key"))?;
+        .map_err(|_| format!("{} holds no unencrypted PEM private key", quote_path(key)))?;
     #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but the project builds it already")]
     let provider = rustls::crypto::ring::default_provider();
     rustls::ServerConfig::builder_with_provider(Arc::new(provider))
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
         .map(|config| TlsAcceptor::from(Arc::new(config)))
-        .map_err(|error| format!("cannot use {certificate:?} with {key:?}: {error}"))
+        .map_err(|error| format!("cannot use {} with {}: {error}", quote_path(certificate), quote_path(key)))
 }
 
 /// Serves until a signal comes, then lets the requests in progress finish.

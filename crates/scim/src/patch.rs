@@ -1,7 +1,10 @@
 //! Applies a PATCH (RFC 7644 section 3.5.2) to a resource's document.
+//!
+//! The body of a POST or PUT is read as one too, so that every method takes the same loose forms.
 
 use std::collections::HashSet;
 
+use pg_bearer_core::text::quote;
 use scim_v2::filter::{AttrPath, PatchPath};
 use scim_v2::models::errors::ScimType;
 use serde_json::{Value, json};
@@ -12,7 +15,7 @@ use crate::resource::{MAX_ATTRIBUTE_BYTES, Object};
 use crate::schema::{Attribute, Kind};
 
 /// Each may look at every member of a group.
-const MAX_OPERATIONS: usize = 1000;
+pub(crate) const MAX_OPERATIONS: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Op {
@@ -21,7 +24,8 @@ enum Op {
     Remove,
 }
 
-/// The result still has to pass as a [`crate::resource::Draft`].
+/// The result still has to pass as a [`crate::resource::Draft`]. After an error, it shows what the
+/// other operations do, since those that take access away count all the same.
 pub(crate) fn apply(kind: Kind, document: &mut Object, mut request: Object) -> Result<()> {
     let operations = match request.remove("Operations") {
         Some(Value::Array(operations)) if (1..=MAX_OPERATIONS).contains(&operations.len()) => operations,
@@ -32,14 +36,24 @@ pub(crate) fn apply(kind: Kind, document: &mut Object, mut request: Object) -> R
         }
     };
     let mut patch = Patch { kind, document, steps: 0 };
-    operations.into_iter().try_for_each(|operation| patch.operation(operation))?;
+    let outcome = first_error(operations.into_iter().map(|operation| patch.operation(operation)));
 
     // Adding a value that is already there changes nothing.
     for items in document.values_mut().filter_map(Value::as_array_mut) {
         let mut seen = HashSet::new();
         items.retain(|item| seen.insert(item.to_string()));
     }
-    Ok(())
+    outcome
+}
+
+/// As [`apply`], for a whole resource in `body`.
+pub(crate) fn fill(kind: Kind, document: &mut Object, body: Object) -> Result<()> {
+    Patch { kind, document, steps: 0 }.each_attribute(Op::Replace, "", body.into())
+}
+
+/// Unlike `collect`, it goes on to the end.
+fn first_error(outcomes: impl Iterator<Item = Result<()>>) -> Result<()> {
+    outcomes.reduce(Result::and).unwrap_or(Ok(()))
 }
 
 struct Patch<'a> {
@@ -77,9 +91,11 @@ impl Patch<'_> {
         let Value::Object(attributes) = value else {
             return Err(Error::invalid_value("without an attribute in path, value must be an object"));
         };
-        attributes
-            .into_iter()
-            .try_for_each(|(key, value)| self.at_path(op, &format!("{prefix}{key}"), value, false))
+        first_error(
+            attributes
+                .into_iter()
+                .map(|(key, value)| self.at_path(op, &format!("{prefix}{key}"), value, false)),
+        )
     }
 
     /// Unless `strict`, what a client cannot set is ignored, as it is in a POST.
@@ -95,21 +111,27 @@ impl Patch<'_> {
             }
             return self.each_attribute(op, &format!("{text}:"), value);
         }
-        let invalid = |why: &str| Error::bad_request(ScimType::InvalidPath, format!("path {text:?} {why}"));
-        let (path, filter) = match text.parse().map_err(|_| invalid("is not valid"))? {
-            PatchPath::Attr(path) => (path, None),
-            PatchPath::Value(path) => (AttrPath { sub_attr: path.sub_attr, ..path.attr }, Some(path.filter)),
+        let invalid =
+            |why: &str| Error::bad_request(ScimType::InvalidPath, format!("path {} {why}", quote(text)));
+        let unknown = |why| if strict { Err(invalid(why)) } else { Ok(()) };
+        let (path, filter) = match text.parse() {
+            Ok(PatchPath::Attr(path)) => (path, None),
+            Ok(PatchPath::Value(path)) => {
+                (AttrPath { sub_attr: path.sub_attr, ..path.attr }, Some(path.filter))
+            }
+            Err(_) => return unknown("is not valid"),
         };
         let Some(attribute) = self.kind.attribute(&path) else {
             // A provider's own extension or a password must not fail a patch that also deactivates.
             let foreign = path.uri.is_some_and(|uri| !self.kind.has_schema(&uri));
-            let ignored = !strict || foreign || path.name.eq_ignore_ascii_case("password");
-            return if ignored { Ok(()) } else { Err(invalid("names no attribute")) };
+            let ignored = foreign || path.name.eq_ignore_ascii_case("password");
+            return if ignored { Ok(()) } else { unknown("names no attribute") };
         };
-        let sub = path
-            .sub_attr
-            .map(|name| attribute.sub_attribute(&name).ok_or_else(|| invalid("names no attribute")));
-        let sub = sub.transpose()?.map(|sub| sub.name.as_str());
+        let sub = match path.sub_attr.map(|name| attribute.sub_attribute(&name)) {
+            Some(None) => return unknown("names no attribute"),
+            sub => sub.flatten(),
+        };
+        let (value, sub) = (as_in_schema(sub.unwrap_or(attribute), value), sub.map(|sub| sub.name.as_str()));
         let fixed =
             |why: &str| Error::bad_request(ScimType::Mutability, format!("{} is {why}", attribute.name));
         if attribute.is_read_only() {
@@ -123,8 +145,9 @@ impl Patch<'_> {
         if attribute.multi_valued {
             let selector = filter.map(|filter| Selector::new(attribute, &filter)).transpose()?;
             let mut items = into_items(slot.take());
-            change_list(op, &mut items, selector, sub, value)?;
+            let outcome = change_list(op, &mut items, selector, sub, value);
             *slot = items.into();
+            outcome?;
         } else if filter.is_some() {
             return Err(invalid("filters an attribute that has one value"));
         } else {
@@ -139,6 +162,29 @@ impl Patch<'_> {
             Some(urn) => &mut self.document.entry(urn).or_insert(Value::Null)[&attribute.name],
             None => self.document.entry(&attribute.name).or_insert(Value::Null),
         }
+    }
+}
+
+/// Puts right the loose forms that have only one meaning. Entra ID sends a manager as a bare id, or as a
+/// list of one, and a mapping from a numeric field gives a number where the schema has a string.
+fn as_in_schema(attribute: &Attribute, value: Value) -> Value {
+    match value {
+        Value::Array(items) if attribute.multi_valued => {
+            items.into_iter().map(|item| as_in_schema(attribute, item)).collect()
+        }
+        Value::Array(mut one) if one.len() == 1 => as_in_schema(attribute, one.remove(0)),
+        Value::Number(number) if attribute.is_text() => number.to_string().into(),
+        Value::String(text) if attribute.sub_attribute("value").is_some() => {
+            if text.is_empty() && !attribute.multi_valued { Value::Null } else { json!({"value": text}) }
+        }
+        Value::Object(members) => {
+            let member = |(name, value): (String, _)| match attribute.sub_attribute(&name) {
+                Some(sub) => (name, as_in_schema(sub, value)),
+                None => (name, value),
+            };
+            Value::Object(members.into_iter().map(member).collect())
+        }
+        other => other,
     }
 }
 
@@ -214,9 +260,6 @@ fn change_complex(slot: &mut Value, sub: Option<&str>, value: Value) {
     let changes = match (sub, value) {
         (Some(sub), value) => Object::from_iter([(sub.to_owned(), value)]),
         (None, Value::Object(changes)) => changes,
-        // Entra ID sends a manager as a bare id, or as a list of one.
-        (None, Value::String(id)) => return *slot = json!({"value": id}),
-        (None, Value::Array(mut one)) if one.len() == 1 => return change_complex(slot, None, one.remove(0)),
         (None, other) => return *slot = other,
     };
     match slot {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use pg_bearer_core::people::check_name;
 use scim_v2::Validate;
 use scim_v2::case_insensitive::canonicalize_keys;
 use scim_v2::models::{group::Group, user::User};
@@ -16,10 +17,6 @@ pub(crate) type Object = Map<String, Value>;
 
 /// Far above any real profile. Without a limit, patches could grow one for ever.
 pub(crate) const MAX_ATTRIBUTE_BYTES: usize = 64 * 1024;
-
-/// Words that mean something else where SQL takes a role's name. PostgreSQL would allow some of them
-/// in quotes, but `GRANT ... TO Public` must never be a slip for a group.
-const RESERVED_NAMES: [&str; 5] = ["public", "none", "current_role", "current_user", "session_user"];
 
 /// A valid user or group, as the client wants it.
 pub(crate) struct Draft {
@@ -42,12 +39,13 @@ impl Draft {
             Kind::Group => through_model::<Group>(document)?,
         };
         attributes.remove("schemas");
-        let members = member_ids(attributes.remove("members"))?;
+        let members = member_ids(attributes.remove("members").as_ref())?;
         prune(&mut attributes);
 
         let name =
             attributes.get(kind.name_attribute()).and_then(Value::as_str).unwrap_or_default().to_owned();
-        check_name(&name)
+        // The database checks the length, which depends on its encoding.
+        check_name(&name, 0)
             .map_err(|fault| Error::invalid_value(format!("{} {fault}", kind.name_attribute())))?;
         if json!(attributes).to_string().len() > MAX_ATTRIBUTE_BYTES {
             return Err(Error::invalid_value(format!(
@@ -104,23 +102,13 @@ fn through_model<T: DeserializeOwned + Serialize + Validate>(document: Object) -
     serde_json::to_value(model).and_then(serde_json::from_value).map_err(Error::internal)
 }
 
-fn member_ids(members: Option<Value>) -> Result<BTreeSet<String>> {
-    let id = |member: &Value| match member["value"].as_str() {
-        Some(id) if is_id(id) => Ok(id.to_owned()),
-        _ => Err(Error::invalid_value(format!("no user or group has the id {}", member["value"]))),
+/// The ids as the client gives them, which need not be any resource's.
+pub(crate) fn member_ids(members: Option<&Value>) -> Result<BTreeSet<String>> {
+    let id = |member: &Value| {
+        let id = member["value"]
+            .as_str()
+            .ok_or_else(|| Error::invalid_value("each member needs an id as its value"))?;
+        Ok(id.to_ascii_lowercase())
     };
-    members.iter().filter_map(Value::as_array).flatten().map(id).collect()
-}
-
-/// The database checks the length, which depends on its encoding.
-fn check_name(name: &str) -> std::result::Result<(), &'static str> {
-    if name.trim().is_empty() {
-        Err("is blank")
-    } else if name.contains(char::is_control) {
-        Err("holds a control character")
-    } else if name.starts_with("pg_") || RESERVED_NAMES.iter().any(|word| word.eq_ignore_ascii_case(name)) {
-        Err("is reserved in PostgreSQL")
-    } else {
-        Ok(())
-    }
+    members.into_iter().filter_map(Value::as_array).flatten().map(id).collect()
 }

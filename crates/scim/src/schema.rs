@@ -78,6 +78,7 @@ pub(crate) struct Attribute {
     pub(crate) multi_valued: bool,
     pub(crate) required: bool,
     pub(crate) case_exact: bool,
+    r#type: String,
     mutability: String,
     sub_attributes: Vec<Attribute>,
 }
@@ -90,6 +91,11 @@ impl Attribute {
 
     pub(crate) fn is_complex(&self) -> bool {
         !self.sub_attributes.is_empty()
+    }
+
+    pub(crate) fn is_text(&self) -> bool {
+        // The common attributes state no type, and this is the default.
+        matches!(self.r#type.as_str(), "string" | "")
     }
 
     pub(crate) fn is_read_only(&self) -> bool {

@@ -40,6 +40,17 @@ impl Store<'_> {
         self.one(kind, id, "FOR UPDATE")
     }
 
+    /// Like [`Self::lock`], but it does not wait for changes to the groups that the resource is in.
+    pub(crate) fn lock_lightly(&self, kind: Kind, id: &str) -> Result<Stored> {
+        self.one(kind, id, "FOR NO KEY UPDATE")
+    }
+
+    /// Those of `ids` that are resources. They stay so until the transaction ends.
+    pub(crate) fn existing(&self, ids: &BTreeSet<String>) -> Result<BTreeSet<String>> {
+        let sql = format!("SELECT to_json(r.id) {FROM} r.id = ANY ($1) ORDER BY r.id FOR KEY SHARE");
+        Ok(self.select(&sql, &[&array(ids)])?.into_iter().collect())
+    }
+
     fn one(&self, kind: Kind, id: &str, locking: &str) -> Result<Stored> {
         let sql = format!("SELECT to_json(r) {FROM} r.id = $1 AND r.kind = $2 {locking}");
         let found = if is_id(id) { self.select(&sql, &[id, kind.name()])?.pop() } else { None };
@@ -123,9 +134,7 @@ impl Store<'_> {
         added: &BTreeSet<String>,
         removed: &BTreeSet<String>,
     ) -> Result<()> {
-        let array = |ids: &BTreeSet<String>| {
-            format!("{{{}}}", ids.iter().map(String::as_str).collect::<Vec<_>>().join(","))
-        };
+        self.run("UPDATE bearer.scim_resources SET modified = now() WHERE id = $1", &[id])?;
         self.run("SELECT bearer.scim_change_members($1, $2, $3)", &[id, &array(added), &array(removed)])
     }
 
@@ -159,3 +168,8 @@ impl Store<'_> {
 }
 
 const FROM: &str = "FROM bearer.scim_resources r WHERE NOT r.deleted AND";
+
+/// Leaves out what has not the form of an id.
+fn array(ids: &BTreeSet<String>) -> String {
+    format!("{{{}}}", ids.iter().map(String::as_str).filter(|id| is_id(id)).collect::<Vec<_>>().join(","))
+}

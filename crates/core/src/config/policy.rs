@@ -78,6 +78,7 @@ impl Policy {
             Setting::LowercaseIdentity,
             Setting::Anonymous,
             Setting::RolesClaim,
+            Setting::RoleNameClaim,
             Setting::MaxTokenLifetime,
         ];
         if let Some(idle) = claim_rules.into_iter().find(|rule| profile.issued_only && changed(*rule)) {
@@ -160,6 +161,7 @@ impl Policy {
         let in_use = [
             (Setting::EndSessionAtExpiry, self.end_session_at_expiry),
             (Setting::IssuedTokens, self.issued.is_some()),
+            (Setting::Provisioner, self.rules.provisioner.is_some()),
         ];
         let hint = Problem::PRELOAD_HINT;
         let in_use = in_use.into_iter().filter(|(_, on)| *on);
@@ -213,6 +215,16 @@ impl Policy {
             }
         }
         roles
+    }
+
+    /// The setting `provisioner`.
+    pub fn provisioner(&self) -> Option<&str> {
+        self.rules.provisioner.as_deref()
+    }
+
+    /// The setting `lowercase_identity`.
+    pub fn lowercases_identity(&self) -> bool {
+        self.rules.lowercase_identity
     }
 
     /// Whether the operator set this.

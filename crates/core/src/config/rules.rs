@@ -26,6 +26,8 @@ pub(crate) struct Rules {
     pub(crate) fallback_identity_claim: Option<&'static str>,
     pub(crate) anonymous: bool,
     pub(crate) grants: Option<Grants>,
+    pub(crate) role_name_claim: Option<String>,
+    pub(crate) provisioner: Option<String>,
     pub(crate) databases: Option<Vec<String>>,
     /// Whether `databases` is set for this issuer alone, in its table.
     pub(crate) has_own_databases: bool,
@@ -80,6 +82,8 @@ impl Rules {
                 .filter(|_| !written.is_set(Setting::IdentityClaim)),
             anonymous: settings.switch(Setting::Anonymous)?,
             grants: Grants::new(settings, profile)?,
+            role_name_claim: settings.claim(Setting::RoleNameClaim).map(str::to_owned),
+            provisioner: settings.text(Setting::Provisioner).map(str::to_owned),
             databases: settings.list(Setting::Databases)?,
             has_own_databases: settings.is_table() && settings.is_set(Setting::Databases),
             allow_superuser: settings.switch(Setting::AllowSuperuser)?,
@@ -98,19 +102,45 @@ impl Rules {
                 "Set roles_claim, or turn anonymous off.",
             ));
         }
+        if rules.provisioner.is_some() {
+            rules
+                .suit_a_provisioner()
+                .map_err(|(message, hint)| settings.problem(Setting::Provisioner, message, hint))?;
+        }
         if let Some(trusted) = profile.trusted_claims {
             trusted_claim(settings, Setting::IdentityClaim, &rules.identity_claim, trusted.identity)?;
+            if let Some(claim) = &rules.role_name_claim {
+                trusted_claim(settings, Setting::RoleNameClaim, claim, trusted.identity)?;
+            }
             if let Some(grants) = &rules.grants {
                 trusted_claim(settings, Setting::RolesClaim, &grants.claim, trusted.grants)?;
             }
         }
         let relied_on: Vec<_> = (rules.required.iter().map(|rule| &rule.claim))
             .chain([&rules.identity_claim])
+            .chain(&rules.role_name_claim)
             .chain(rules.grants.iter().map(|grants| &grants.claim))
             .map(String::as_str)
             .collect();
         rules.verifications = verifications(&relied_on, &rules.required);
         Ok(rules)
+    }
+
+    fn suit_a_provisioner(&self) -> Result<(), (&'static str, &'static str)> {
+        match &self.grants {
+            _ if self.role_name_claim.is_none() => {
+                Err(("it needs role_name_claim", "Set that to the claim that names a person's role."))
+            }
+            _ if self.anonymous => Err(("an anonymous login has no role of its own", "Turn anonymous off.")),
+            None => {
+                Err(("it needs role grants, which decide who gets a role", "Set roles_claim or role_map."))
+            }
+            Some(grants) if grants.depend_on_database() => Err((
+                "the role grants depend on the database, and memberships hold in all of them",
+                "Take {database} out of role_map and role_order, and use another claim than Talos's.",
+            )),
+            Some(_) => Ok(()),
+        }
     }
 
     /// The accepted values of `iss` on this line; `None` is unchecked.

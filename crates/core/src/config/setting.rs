@@ -83,6 +83,10 @@ settings! {
         "`grant=role` pairs, where `{database}` stands for the requested database. Unset: a grant opens the role of its name.";
     RoleOrder: "role_order", Issuer, list, "",
         "Grants from highest to lowest; each includes those after it.";
+    RoleNameClaim: "role_name_claim", Issuer, one, "",
+        "The path of the claim that names a person's own role. `lowercase_identity` applies to it too.";
+    Provisioner: "provisioner", Issuer, one, "",
+        "The role that creates people at their first login, and grants their groups. Needs preloading.";
     Databases: "databases", Issuer, list, "",
         "The databases that tokens may open. Unset: all.";
     ResourcePrefixes: "resource_prefixes", Issuer, list, "",
@@ -135,6 +139,8 @@ settings! {
         "The longest life that a token may be issued with.";
     HmacSecretsFile: "hmac_secrets_file", Cluster, one, "",
         "Secrets that key the digests of issued tokens, one to a line: the current one, then retired ones.";
+    ProvisioningDatabase: "provisioning_database", Cluster, one, "postgres",
+        "The database in which the provisioner's statements run.";
     IssuersFile: "issuers_file", Cluster, one, "",
         "A TOML file with a table of settings for each issuer.";
 }

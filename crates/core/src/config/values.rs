@@ -98,7 +98,8 @@ impl Settings {
         Problem::new(self.subject(setting), message, hint)
     }
 
-    pub(super) fn text(&self, setting: Setting) -> Option<&str> {
+    /// The value as written, or its default.
+    pub fn text(&self, setting: Setting) -> Option<&str> {
         match self.value(setting) {
             Some(Value::Text(text)) => Some(text),
             _ => Some(setting.default()).filter(|default| !default.is_empty()),

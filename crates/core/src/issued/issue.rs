@@ -3,19 +3,13 @@
 use humantime::format_duration;
 use ipnet::IpNet;
 
-use super::label::Digest;
-use super::token_text::random_digits;
-use super::{Entry, Label, MAX_LABEL_BYTES, Sha256, Status};
 use crate::config::{Config, Problem};
+use crate::label::{Digest, Entry, Label, MAX_ISSUERS, Sha256, new_id};
 use crate::text::{quote, quote_all};
 use crate::{Admission, Time};
 
-/// 71 bits: no two of a billion tokens are likely to share an id.
-const ID_DIGITS: usize = 12;
 /// As long as any other name in PostgreSQL.
 const MAX_NAME_BYTES: usize = 63;
-/// The identities behind one token; each takes a place in a session's shared record.
-pub(super) const MAX_ISSUERS: usize = 8;
 
 /// The token that is asked for.
 pub struct Request {
@@ -60,8 +54,7 @@ impl Issuing<'_> {
         let expires_at = self.checked_expiry(request.expires_at)?;
         let mut label = label.clone();
         label.entries.push(Entry {
-            id: random_digits(ID_DIGITS)
-                .ok_or_else(|| Problem::new("the random generator", "it failed", "Try again."))?,
+            id: new_id()?,
             digest: Digest::new(&request.sha256, secrets.first()),
             issued_at: self.now,
             expires_at,
@@ -72,17 +65,7 @@ impl Issuing<'_> {
             database: self.admission.and_then(|admission| admission.only_database.clone()),
             ancestors: self.parent.into_iter().flat_map(Entry::lineage).cloned().collect(),
         });
-        while label.to_text().len() > MAX_LABEL_BYTES {
-            let Some(finished) =
-                label.entries.iter().position(|entry| entry.status(self.now) != Status::Active)
-            else {
-                let message =
-                    format!("it has no room for another token within the limit of {MAX_LABEL_BYTES} bytes");
-                let hint = "Revoke a token, or use a shorter name or address list.";
-                return Err(Problem::new("the role's label", message, hint));
-            };
-            label.entries.remove(finished);
-        }
+        label.fit(self.now)?;
         Ok(label)
     }
 

@@ -1,10 +1,10 @@
 //! The text of an issued token: `pgb_<user|sa>_1_` and 43 base-62 digits, or roachprod's like of it.
 
 use ring::digest::{SHA256, digest};
-use ring::rand::{SecureRandom, SystemRandom};
 
-use super::Account;
 use crate::Secret;
+use crate::label::{Account, Sha256};
+use crate::secret::random_digits;
 
 /// 62^43 is just over 2^256.
 const DIGITS: usize = 43;
@@ -12,9 +12,6 @@ const DIGITS: usize = 43;
 /// A token of a form that can be issued or imported.
 #[derive(Debug)]
 pub struct TokenText(Secret);
-
-/// The SHA-256 of a token's text.
-pub struct Sha256(pub(super) [u8; 32]);
 
 impl TokenText {
     pub(crate) const PREFIX: &str = "pgb_";
@@ -48,30 +45,4 @@ impl TokenText {
     pub fn into_secret(self) -> Secret {
         self.0
     }
-}
-
-impl Sha256 {
-    /// Reads 64 hexadecimal digits.
-    pub fn from_hex(text: &str) -> Option<Self> {
-        let digits = text
-            .trim()
-            .chars()
-            .map(|c| c.to_digit(16))
-            .collect::<Option<Vec<_>>>()
-            .filter(|d| d.len() == 64)?;
-        Some(Self(std::array::from_fn(|i| (digits[2 * i] << 4 | digits[2 * i + 1]) as u8)))
-    }
-}
-
-pub(super) fn random_digits(count: usize) -> Option<String> {
-    const ALPHABET: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
-    let mut digits = String::with_capacity(count);
-    while digits.len() < count {
-        let mut bytes = zeroize::Zeroizing::new([0; 64]);
-        SystemRandom::new().fill(&mut *bytes).ok()?;
-        // Two of the 64 six-bit values are thrown away, so that no digit is likelier than another.
-        let drawn = bytes.iter().filter_map(|byte| ALPHABET.get(usize::from(byte % 64)));
-        digits.extend(drawn.take(count - digits.len()).map(|digit| char::from(*digit)));
-    }
-    Some(digits)
 }

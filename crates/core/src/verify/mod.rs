@@ -11,7 +11,7 @@ pub use online::{Question, Reply};
 use self::macaroon::Macaroon;
 use crate::claims::Claims;
 use crate::config::{Config, Dialect, Issuer, Rules, Validation};
-use crate::issued::{Account, TokenText};
+use crate::issued::TokenText;
 use crate::json::Json;
 use crate::text::quote_all;
 use crate::{Host, Login, Refusal, Time, Trace};
@@ -91,7 +91,6 @@ pub(crate) enum Source {
 }
 
 pub(crate) struct IssuedFacts {
-    pub(crate) account: Account,
     pub(crate) database: Option<String>,
     identities_behind: Vec<String>,
 }
@@ -99,6 +98,25 @@ pub(crate) struct IssuedFacts {
 impl Verified<'_> {
     pub(crate) fn claims(&self) -> &Claims {
         &self.claims
+    }
+
+    /// As JSON, less those that the token's holder could choose, and those that only this server uses.
+    pub(crate) fn claims_for_sql(&self) -> String {
+        let mut text = String::new();
+        match self
+            .rules
+            .profile
+            .trusted_claims
+            .map(|trusted| trusted.all)
+            .or(self.source.issued().map(|_| &["sub", "jti", "exp"][..]))
+        {
+            None => self.claims.0.write(&mut text),
+            Some(names) => {
+                let shown = self.claims.0.members().iter().filter(|(name, _)| names.contains(&name.as_str()));
+                Json::Object(shown.cloned().collect()).write(&mut text);
+            }
+        }
+        text
     }
 
     pub(crate) fn rules(&self) -> &Rules {
@@ -148,7 +166,7 @@ impl Source {
         if let Self::Issued(facts) = self { Some(facts) } else { None }
     }
 
-    /// Those whose denial denies this token too: its issuers, and its account's owner.
+    /// Those whose denial denies this token too: its issuers.
     pub(crate) fn identities_behind(&self) -> &[String] {
         self.issued().map_or(&[], |facts| &facts.identities_behind)
     }

@@ -144,22 +144,22 @@ impl Issuer {
     }
 }
 
-/// Blanks every string that holds the token, and returns whether there was one.
+/// Takes out every string that holds the token, and returns whether there was one.
 fn scrub(value: &mut Json, token: &str) -> bool {
-    let blank = |text: &mut String| {
-        let found = token.len() >= MIN_SCRUBBED_BYTES && text.contains(token);
-        if found {
-            text.clear();
-        }
-        found
-    };
+    let holds = |text: &str| token.len() >= MIN_SCRUBBED_BYTES && text.contains(token);
     match value {
-        Json::String(text) => blank(text),
+        Json::String(text) if holds(text) => {
+            *value = Json::Unreadable;
+            true
+        }
         Json::Array(elements) => {
             elements.iter_mut().fold(false, |found, element| scrub(element, token) | found)
         }
         Json::Object(members) => {
-            members.iter_mut().fold(false, |found, (name, value)| blank(name) | scrub(value, token) | found)
+            let count = members.len();
+            members.retain(|(name, _)| !holds(name));
+            let found = members.len() < count;
+            members.iter_mut().fold(found, |found, (_, value)| scrub(value, token) | found)
         }
         _ => false,
     }

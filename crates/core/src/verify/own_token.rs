@@ -4,8 +4,9 @@ use super::{IssuedFacts, Source, Verified, Verifier};
 use crate::Refusal;
 use crate::claims::Claims;
 use crate::config::Dialect;
-use crate::issued::{Account, Label, TokenText};
+use crate::issued::TokenText;
 use crate::json::Json;
+use crate::label::Label;
 
 impl<'a> Verifier<'a> {
     /// Claims `text` if it is, or may be, this cluster's own, so that no provider ever sees it.
@@ -20,8 +21,7 @@ impl<'a> Verifier<'a> {
             // Beside a live roachprod, its tokens are this cluster's only once they are imported.
             Some(token) if !ours_by_form && policy.profile.dialect == Dialect::RoachprodWhoami => {
                 let secrets = self.config.hmac_secrets()?;
-                let label = Label::of(self.login.role, self.host.catalog());
-                Ok(label.is_some_and(|label| label.find(&token.sha256(), secrets).is_some()).then_some(token))
+                Ok(self.label().find(&token.sha256(), secrets).is_some().then_some(token))
             }
             token => Ok(token),
         }
@@ -33,8 +33,7 @@ impl<'a> Verifier<'a> {
             return Err(Refusal::PreloadRequired { feature: "issued tokens" });
         }
         self.config.check_deny_files(self.login.line.issuer, true)?;
-        let (role, catalog, secrets) = (self.login.role, self.host.catalog(), self.config.hmac_secrets()?);
-        let label = Label::of(role, catalog).ok_or(Refusal::TokenUnknown)?;
+        let (role, label, secrets) = (self.login.role, self.label(), self.config.hmac_secrets()?);
         let entry = label.find(&token.sha256(), secrets).ok_or(Refusal::TokenUnknown)?;
         if entry.revoked {
             return Err(Refusal::TokenRevoked { id: entry.id.clone() });
@@ -45,12 +44,13 @@ impl<'a> Verifier<'a> {
             ("exp", Some(entry.expires_at.into())),
             ("allowed_from", entry.allowed_from.as_ref().map(Json::strings)),
         ]));
-        let mut identities_behind = entry.issued_by.clone();
-        if label.account == Account::Delegated {
-            identities_behind.extend(catalog.granted_roles(role).into_iter().take(1));
-        }
         let facts =
-            IssuedFacts { account: label.account, database: entry.database.clone(), identities_behind };
+            IssuedFacts { database: entry.database.clone(), identities_behind: entry.issued_by.clone() };
         Ok(Verified { claims, rules, source: Source::Issued(facts) })
+    }
+
+    fn label(&self) -> Label {
+        let catalog = self.host.catalog();
+        catalog.role_id(self.login.role).map(|role| catalog.label(role)).unwrap_or_default()
     }
 }

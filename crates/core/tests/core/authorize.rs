@@ -1,7 +1,7 @@
 //! May a checked token open this role and database, from this address?
 
 use pg_bearer_core::Mapping::{Delegated, Password, PostgreSql};
-use pg_bearer_core::{Refusal, Role};
+use pg_bearer_core::Refusal;
 use serde_json::{Value, json};
 
 use crate::world::*;
@@ -169,8 +169,8 @@ fn the_role_must_exist_and_be_able_to_log_in() {
     let mut world = World::new(&[]);
     for (role, outcome) in [
         // VALID UNTIL is about the role's own credentials, not a provider's.
-        (Some(Role { can_login: true, valid_until: Some(after(-1)) }), ACCEPTED),
-        (Some(Role { can_login: false, valid_until: None }), "role_disabled"),
+        (Some(Switch { can_login: true, valid_until: Some(after(-1)) }), ACCEPTED),
+        (Some(Switch { can_login: false, valid_until: None }), "role_disabled"),
         (None, "role_unknown"),
     ] {
         world.host.roles.insert("alice", role);

@@ -1,7 +1,8 @@
 //! The cluster's own tokens: issuing, labels, logging in, and reviewing the session.
 
-use pg_bearer_core::issued::{Account, Label, MAX_LABEL_BYTES, Request, Sha256};
-use pg_bearer_core::{Admission, LiveSession, Role, Time, review};
+use pg_bearer_core::Time;
+use pg_bearer_core::issued::Request;
+use pg_bearer_core::label::{Account, MAX_LABEL_BYTES, Sha256};
 use ring::digest::{SHA256, digest};
 use serde_json::json;
 
@@ -23,24 +24,6 @@ fn importing(token: &str) -> impl FnOnce(&mut Request) {
     move |request| request.sha256 = Sha256::from_hex(&hex).unwrap()
 }
 
-fn edit_label(world: &mut World, edit: impl FnOnce(&mut Label)) {
-    let mut label = world.label();
-    edit(&mut label);
-    world.store(&label);
-}
-
-/// What a review says of the session that `admission` opened as `role`.
-fn reviewed(world: &World, admission: &Admission, role: Option<&str>) -> &'static str {
-    let session = LiveSession {
-        issuer: ISSUER,
-        role,
-        issued_token: admission.token_id.as_deref().filter(|_| admission.is_issued),
-        expires: admission.expires,
-        fingerprints: &admission.fingerprints,
-    };
-    review(&session, &world.config, &world.host, world.now).map_or_else(|r| r.reason().code(), |()| ACCEPTED)
-}
-
 #[test]
 fn a_token_opens_its_own_role_until_it_expires_or_is_revoked() {
     let (mut world, token) = issuing();
@@ -53,7 +36,7 @@ fn a_token_opens_its_own_role_until_it_expires_or_is_revoked() {
     let other = world.issue(None, |_| ()).unwrap();
     world.role("alice").gives(other, "token_unknown");
     world.gives(&token[..token.len() - 1], "token_malformed");
-    edit_label(&mut world, |label| assert_eq!(label.revoke(|_| true, after(0)), 1));
+    world.edit(world.login.role, |label| assert_eq!(label.revoke(|_| true, after(0)), 1));
     world.gives(&token, "token_revoked");
 }
 
@@ -105,7 +88,7 @@ fn every_issuers_deny_file_applies_to_issued_tokens() {
         let other = format!("[issuer.other]\naudience = 'api'\ndeny_file = '{deny}'");
         world.file("issuers_file", format!("[issuer.'{ISSUER}']\nprofile = 'issued'\n{other}"));
         world.gives(&token, at_login);
-        assert_eq!(reviewed(&world, &admission, Some("alice")), in_review);
+        assert_eq!(world.review(&admission), in_review);
     }
 }
 
@@ -113,8 +96,7 @@ fn every_issuers_deny_file_applies_to_issued_tokens() {
 fn the_superuser_guard_covers_a_delegated_accounts_owner() {
     let (mut world, token) = issuing();
     (world.host.memberships, world.host.superusers) = (vec![("alice", "owner")], vec!["owner"]);
-    world.admits(&token);
-    edit_label(&mut world, |label| label.account = Account::Delegated);
+    world.edit(world.login.role, |label| label.account = Account::Delegated);
     world.gives(&token, "superuser_not_allowed");
     world.set(&[("allow_superuser", "on")]).admits(&token);
 }
@@ -141,33 +123,20 @@ fn a_keyed_digest_needs_its_secret() {
 #[test]
 fn the_role_and_a_delegated_accounts_owner_must_be_in_good_standing() {
     let (mut world, token) = issuing();
-    edit_label(&mut world, |label| label.account = Account::Delegated);
+    world.edit(world.login.role, |label| label.account = Account::Delegated);
     world.gives(&token, "role_disabled");
-    world.host.memberships = vec![("alice", "owner"), ("alice", "other")];
-    world.gives(&token, "role_disabled");
-    world.host.memberships.pop();
+    world.host.memberships = vec![("alice", "owner")];
     let admission = world.admits(&token);
     for name in ["alice", "owner"] {
         for (role, outcome) in [
-            (None, "role_disabled"),
-            (Some(Role { can_login: false, valid_until: None }), "role_disabled"),
-            (Some(Role { can_login: true, valid_until: Some(Time(after(0).0 - 1)) }), "role_disabled"),
-            (Some(Role { can_login: true, valid_until: Some(after(0)) }), ACCEPTED),
+            (Some(Switch { can_login: false, valid_until: None }), "role_disabled"),
+            (Some(Switch { can_login: true, valid_until: Some(Time(after(0).0 - 1)) }), "role_disabled"),
+            (Some(Switch { can_login: true, valid_until: Some(after(0)) }), ACCEPTED),
         ] {
             world.host.roles.insert(name, role);
-            assert_eq!([world.outcome(&token), reviewed(&world, &admission, Some("alice"))], [outcome; 2]);
+            assert_eq!([world.outcome(&token), world.review(&admission)], [outcome; 2]);
         }
     }
-}
-
-#[test]
-fn a_delegated_account_counts_as_a_superuser_if_its_owner_does() {
-    let (mut world, token) = issuing();
-    world.host.memberships = vec![("alice", "owner")];
-    world.host.superusers = vec!["owner"];
-    world.admits(&token);
-    edit_label(&mut world, |label| label.account = Account::Delegated);
-    world.gives(&token, "superuser_not_allowed");
 }
 
 #[test]
@@ -180,7 +149,7 @@ fn denying_whoever_stands_behind_a_token_denies_it() {
         world.file("deny_file", format!("identity {identity}")).gives(&token, "token_denied");
     }
     world.file("deny_file", "identity owner").admits(&token);
-    edit_label(&mut world, |label| label.account = Account::Delegated);
+    world.edit(world.login.role, |label| label.account = Account::Delegated);
     world.gives(&token, "token_denied");
 }
 
@@ -249,7 +218,7 @@ fn a_full_label_makes_room_only_from_finished_tokens() {
     let (mut world, first) = issuing();
     let full = (0..100).find_map(|_| world.issue(None, |_| ()).err());
     assert_eq!(full.as_deref(), Some("the role's label"));
-    edit_label(&mut world, |label| label.entries[1].revoked = true);
+    world.edit(world.login.role, |label| label.entries[1].revoked = true);
     let last = world.issue(None, |_| ()).unwrap();
     assert!(world.label().entries.iter().all(|entry| !entry.revoked));
     world.admits(first);
@@ -270,7 +239,7 @@ fn a_label_keeps_any_name_and_a_damaged_one_holds_no_tokens() {
         (of_length(MAX_LABEL_BYTES), ACCEPTED),
         (of_length(MAX_LABEL_BYTES + 1), "token_unknown"),
         (text.replacen("admin", "other", 1), "token_unknown"),
-        (sealed_label(&body.replacen("v1", "v2", 1)), "token_unknown"),
+        (sealed_label(&body.replacen("v1", "v3", 1)), "token_unknown"),
         (sealed_label(&format!("{body},")), "token_unknown"),
     ] {
         world.host.labels.insert("alice", label);
@@ -282,7 +251,7 @@ fn a_label_keeps_any_name_and_a_damaged_one_holds_no_tokens() {
 fn a_session_ends_when_its_token_is_denied_or_if_asked_at_expiry() {
     let (mut world, token) = (World::new(&[]), jwt(json!({})));
     let session = world.admits(&token);
-    let outcome = |world: &World| reviewed(world, &session, Some("alice"));
+    let outcome = |world: &World| world.review(&session);
     assert_eq!(outcome(world.at(after(600))), ACCEPTED);
     assert_eq!(outcome(world.set(&[("end_session_at_expiry", "on")])), "token_expired");
     assert_eq!(outcome(world.at(Time(after(600).0 - 1))), ACCEPTED);
@@ -292,20 +261,22 @@ fn a_session_ends_when_its_token_is_denied_or_if_asked_at_expiry() {
 
     assert_eq!(outcome(world.file("deny_file", "a broken line")), ACCEPTED);
     assert_eq!(outcome(world.file("deny_file", "a broken line\nidentity alice")), "token_denied");
-    assert_eq!(outcome(world.set(&[("profile", "broken")])), ACCEPTED);
+    assert_eq!(outcome(world.set(&[("profile", "broken")])), "token_denied");
+    assert_eq!(outcome(world.file("deny_file", "")), ACCEPTED);
 }
 
 #[test]
 fn a_session_ends_when_its_issued_token_is_revoked_or_gone() {
     let (mut world, token) = issuing();
     let session = world.admits(token);
-    assert_eq!(reviewed(&world, &session, Some("alice")), ACCEPTED);
-    assert_eq!(reviewed(&world, &session, Some("unlabelled")), "token_revoked");
-    assert_eq!(reviewed(&world, &session, None), "token_revoked");
-    assert_eq!(reviewed(world.at(after(600)), &session, Some("alice")), ACCEPTED);
-    edit_label(&mut world, |label| label.entries[0].revoked = true);
-    assert_eq!(reviewed(&world, &session, Some("alice")), "token_revoked");
-    edit_label(&mut world, |label| label.entries.clear());
-    assert_eq!(reviewed(&world, &session, Some("alice")), "token_expired");
-    assert_eq!(reviewed(world.at(after(0)), &session, Some("alice")), "token_revoked");
+    assert_eq!(world.review(&session), ACCEPTED);
+    world.host.roles.insert("alice", None);
+    assert_eq!(world.review(&session), "token_revoked");
+    world.host.roles.clear();
+    assert_eq!(world.at(after(600)).review(&session), ACCEPTED);
+    world.edit(world.login.role, |label| label.entries[0].revoked = true);
+    assert_eq!(world.review(&session), "token_revoked");
+    world.edit(world.login.role, |label| label.entries.clear());
+    assert_eq!(world.review(&session), "token_expired");
+    assert_eq!(world.at(after(0)).review(&session), "token_revoked");
 }

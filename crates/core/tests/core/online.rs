@@ -288,8 +288,8 @@ fn an_answer_that_repeats_the_token_is_neither_shown_nor_kept() {
         (long, json!({"jti": "other", long: long}), true),
         (long, json!({"jti": "other", long: 0}), true),
     ] {
-        let id = world.answering(200, changed(good.clone(), changes)).admits(token).token_id.unwrap();
+        let id = world.answering(200, changed(good.clone(), changes)).admits(token).token_id;
         assert_eq!(world.host.calls.take().remembered.is_empty(), is_repeated);
-        assert_eq!(id.contains(token), !is_repeated);
+        assert_eq!(id.is_some_and(|id| id.contains(token)), !is_repeated);
     }
 }

@@ -5,10 +5,12 @@ mod tokens;
 
 use std::fs;
 
-pub(crate) use host::FakeHost;
+pub(crate) use host::{FakeHost, Switch};
 use pg_bearer_core::config::{Config, Load, Setting, Settings};
-use pg_bearer_core::issued::{Issuing, Label, Request, TokenText};
+use pg_bearer_core::issued::{Issuing, Request, TokenText};
 use pg_bearer_core::keys::KeySet;
+use pg_bearer_core::label::Label;
+use pg_bearer_core::standing::{Case, standing};
 use pg_bearer_core::verify::Reply;
 use pg_bearer_core::{Admission, Line, Login, Mapping, Time, Trace, Verdict, decide};
 use serde_json::{Value, json};
@@ -149,7 +151,7 @@ impl World {
 
     pub(crate) fn traced(&self, token: impl AsRef<[u8]>, trace: &mut Trace) -> Verdict {
         self.host.calls.take();
-        decide(token.as_ref(), &self.login, &self.config, &self.host, self.now, trace)
+        decide(token.as_ref(), &self.login, &self.config, &self.host, &|| self.now, trace)
     }
 
     pub(crate) fn decide(&self, token: impl AsRef<[u8]>) -> Verdict {
@@ -198,6 +200,22 @@ impl World {
             Issuing { config: &self.config, session_role: "admin", admission, parent, now: self.now };
         self.store(&issuing.add(request, &label).map_err(|problem| problem.subject)?);
         Ok(token.into_secret().expose().to_owned())
+    }
+
+    /// What a review says of the session that `admission` opened.
+    pub(crate) fn review(&self, admission: &Admission) -> &'static str {
+        let case =
+            Case { role: admission.role, bearer: Some(&admission.bearer), seen: Some(&admission.standing) };
+        standing(case, &self.config, &self.host, self.now)
+            .map_or_else(|refusal| refusal.reason().code(), |_| ACCEPTED)
+    }
+
+    pub(crate) fn edit(&mut self, role: &'static str, edit: impl FnOnce(&mut Label)) -> &mut Self {
+        let mut label =
+            self.host.labels.get(role).map(|text| Label::parse(text).unwrap()).unwrap_or_default();
+        edit(&mut label);
+        self.host.labels.insert(role, label.to_text());
+        self
     }
 
     /// The label of the requested role.

@@ -1,39 +1,23 @@
-//! What a role's label holds: the kind of account, and its tokens.
+//! What a label holds of one issued token.
 
 use ipnet::IpNet;
 use ring::hmac;
 use subtle::ConstantTimeEq;
 
-use super::Sha256;
-use crate::{Catalog, Secret, Time};
+use crate::{Secret, Time};
 
-/// A role's tokens.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Label {
-    /// What kind of role it is.
-    pub account: Account,
-    /// Oldest first.
-    pub entries: Vec<Entry>,
-}
+/// The identities behind one token; each takes a place in a session's shared record.
+pub(crate) const MAX_ISSUERS: usize = 8;
 
-/// What kind of role holds a label.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Account {
-    /// Any role that was not made as a service account.
-    #[default]
-    Person,
-    /// A service account with only its own grants.
-    Orphan,
-    /// A service account that is a member of its owner's role.
-    Delegated,
-}
+/// The SHA-256 of a token's text.
+pub struct Sha256(pub(crate) [u8; 32]);
 
 /// One token.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     /// For audit and revocation; no part of the token.
     pub id: String,
-    pub(super) digest: Digest,
+    pub(crate) digest: Digest,
     /// When it was issued.
     pub issued_at: Time,
     /// When it stops working.
@@ -55,7 +39,7 @@ pub struct Entry {
 
 /// What is stored of a token.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Digest {
+pub(crate) enum Digest {
     Plain([u8; 32]),
     /// HMAC-SHA256 of the SHA-256, under a secret that the database does not hold.
     Keyed([u8; 32]),
@@ -68,36 +52,6 @@ pub enum Status {
     Active,
     Revoked,
     Expired,
-}
-
-impl Label {
-    /// The role's label. One that cannot be read holds no tokens.
-    pub(crate) fn of(role: &str, catalog: &dyn Catalog) -> Option<Self> {
-        Self::parse(&catalog.label(role)?).ok()
-    }
-
-    /// The entry with this id.
-    pub fn token(&self, id: &str) -> Option<&Entry> {
-        self.entries.iter().find(|entry| entry.id == id)
-    }
-
-    /// The entry for a token, under the current secret, a retired one or none.
-    pub(crate) fn find(&self, token: &Sha256, secrets: &[Secret]) -> Option<&Entry> {
-        let candidates: Vec<_> =
-            [None].into_iter().chain(secrets.iter().map(Some)).map(|s| Digest::new(token, s)).collect();
-        self.entries.iter().find(|entry| candidates.iter().any(|candidate| candidate.matches(&entry.digest)))
-    }
-
-    /// Revokes the chosen tokens, and counts those that were active. An expired one is marked too,
-    /// because its sessions may live on.
-    pub fn revoke(&mut self, chosen: impl Fn(&Entry) -> bool, now: Time) -> usize {
-        let mut active = 0;
-        for entry in self.entries.iter_mut().filter(|entry| chosen(entry)) {
-            active += usize::from(entry.status(now) == Status::Active);
-            entry.revoked = true;
-        }
-        active
-    }
 }
 
 impl Entry {
@@ -117,7 +71,7 @@ impl Entry {
 }
 
 impl Digest {
-    pub(super) fn new(token: &Sha256, secret: Option<&Secret>) -> Self {
+    pub(crate) fn new(token: &Sha256, secret: Option<&Secret>) -> Self {
         let Some(secret) = secret else { return Self::Plain(token.0) };
         let mut bytes = [0; 32];
         let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes());
@@ -125,10 +79,23 @@ impl Digest {
         Self::Keyed(bytes)
     }
 
-    fn matches(&self, other: &Self) -> bool {
+    pub(super) fn matches(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Plain(a), Self::Plain(b)) | (Self::Keyed(a), Self::Keyed(b)) => a.ct_eq(b).into(),
             _ => false,
         }
+    }
+}
+
+impl Sha256 {
+    /// Reads 64 hexadecimal digits.
+    pub fn from_hex(text: &str) -> Option<Self> {
+        let digits = text
+            .trim()
+            .chars()
+            .map(|c| c.to_digit(16))
+            .collect::<Option<Vec<_>>>()
+            .filter(|d| d.len() == 64)?;
+        Some(Self(std::array::from_fn(|i| (digits[2 * i] << 4 | digits[2 * i + 1]) as u8)))
     }
 }

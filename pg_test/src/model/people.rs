@@ -1,0 +1,138 @@
+//! Steps in which a login changes roles, or must not.
+
+use std::thread;
+
+use super::truth::{Role, Way};
+use super::{LOGIN_GROUPS, Model, Step};
+use crate::{Route, issuer, patched, wait_until};
+
+pub const PEOPLE: &[Step] = &[
+    Model::first_logins,
+    Model::regroup,
+    Model::set_role,
+    Model::rename_at_provider,
+    Model::impersonate,
+    Model::choose_a_bad_name,
+    Model::interrupt_a_first_login,
+    Model::regroup,
+    Model::run_out_of_slots,
+];
+
+impl Model {
+    /// Several at once, by one person.
+    pub fn first_logins(&mut self) -> Option<String> {
+        let role = self.newcomer();
+        let (primary, token) = (self.primary(), self.token_of(&role));
+        self.servers[1].refuses(&*role.name, &token, "role_unknown");
+        thread::scope(|scope| {
+            for route in [Route::BOTH; 3].concat() {
+                let (name, token) = (&*role.name, &token);
+                scope.spawn(move || primary.login(route, name, token).unwrap().close());
+            }
+        });
+        Some(self.add(role) + " at first login")
+    }
+
+    /// The provider changes a person's groups, and she logs in.
+    pub fn regroup(&mut self) -> Option<String> {
+        let (at, group) = (self.active_person()?, self.random.choice(LOGIN_GROUPS)?);
+        let groups = &mut self.truth.roles[at].groups;
+        if !groups.remove(group) {
+            groups.insert(group);
+        }
+        let way = [Way::Own(at), Way::Shared(at)][self.random.usize(..2)];
+        self.log_in(0, way, Route::OAuth).unwrap();
+        Some(format!("{} logs in by {way:?} with groups {:?}", self.name(at), self.truth.roles[at].groups))
+    }
+
+    pub fn rename_at_provider(&mut self) -> Option<String> {
+        let at = self.active_person().filter(|at| self.truth.roles[*at].scim_id.is_none())?;
+        let (old, new) = (self.name(at), self.new_name("renamed"));
+        self.truth.roles[at].name = new.clone();
+        self.log_in(0, Way::Own(at), Route::Password).unwrap();
+        Some(format!("{old} logs in as {new}"))
+    }
+
+    /// A new employee with her name, and somebody with her id at another issuer.
+    pub fn impersonate(&mut self) -> Option<String> {
+        let at = self.pick(|role| role.identity.is_some())?;
+        let (name, identity) = (self.name(at), self.truth.roles[at].identity.clone());
+        let namesake = Role { name: name.clone(), ..self.newcomer() };
+        let claims = serde_json::json!({"iss": format!("{}/other", issuer()), "sub": identity, "name": name, "groups": ["readers"]});
+        let elsewhere = self.key.sign(&patched(crate::claims(serde_json::json!({})), claims));
+        for server in &self.servers {
+            server.refuses(&*name, &self.token_of(&namesake), "identity_mismatch");
+            server.refuses((&*name, "template1"), &elsewhere, "identity_mismatch");
+        }
+        Some(format!("others ask for {name}"))
+    }
+
+    pub fn choose_a_bad_name(&mut self) -> Option<String> {
+        let name = self.random.choice(["x".repeat(64), "pg_x".into(), "Public".into(), "readers".into()])?;
+        let role = Role { name: name.clone(), ..self.newcomer() };
+        self.primary().refuses(&*name, &self.token_of(&role), "name_invalid");
+        Some(format!("somebody asks to be {name}"))
+    }
+
+    /// A DBA's lock holds it up between creating and linking, where its process or the server dies.
+    pub fn interrupt_a_first_login(&mut self) -> Option<String> {
+        if self.is_broken {
+            return None;
+        }
+        let (role, crashes) = (self.newcomer(), self.random.bool());
+        let (primary, token) = (self.primary(), self.token_of(&role));
+        let mut dba = primary.admin("postgres");
+        dba.sql("BEGIN; LOCK pg_shseclabel IN SHARE MODE");
+        thread::scope(|scope| {
+            let login = scope.spawn(|| primary.login(Route::OAuth, &*role.name, &token));
+            let waiting = "FROM pg_stat_activity WHERE backend_type = 'pg_bearer provisioner' AND wait_event_type = 'Lock'";
+            wait_until("the provisioner waits", || primary.sql(&format!("SELECT count(*) {waiting}")) == "1");
+            if crashes {
+                primary.crash()
+            } else {
+                _ = primary.sql(&format!("SELECT pg_terminate_backend(pid) {waiting}"))
+            }
+            let refusal = login.join().unwrap().expect_err("the login should fail");
+            assert!(crashes || refusal.code == "provisioning_failed", "{}", refusal.log);
+        });
+        drop(dba);
+        if crashes {
+            self.restart_server(0);
+        }
+        self.assert_no_role(&role.name);
+        Some(format!("the first login of {} is cut off; crash: {crashes}", role.name))
+    }
+
+    pub fn run_out_of_slots(&mut self) -> Option<String> {
+        // The two that are left go to the worker and to the launcher of logical replication.
+        self.primary().set("max_worker_processes", "2").set("authentication_timeout", "2s");
+        self.restart_server(0);
+        let role = self.newcomer();
+        let refusal = self
+            .primary()
+            .login(Route::OAuth, &*role.name, &self.token_of(&role))
+            .expect_err("no slot is free");
+        assert_eq!(refusal.code, "provisioning_failed", "{}", refusal.log);
+        self.assert_no_role(&role.name);
+        self.primary().unset("max_worker_processes").unset("authentication_timeout").restart();
+        Some("no worker slot is free".into())
+    }
+
+    fn assert_no_role(&self, name: &str) {
+        assert_eq!(self.primary().sql(&format!("SELECT to_regrole('{name}')")), "");
+    }
+
+    fn newcomer(&mut self) -> Role {
+        let name = self.new_name("person");
+        Role {
+            identity: Some(format!("id-{name}")),
+            name,
+            groups: [LOGIN_GROUPS[self.random.usize(..2)]].into(),
+            ..Role::default()
+        }
+    }
+
+    fn active_person(&mut self) -> Option<usize> {
+        self.pick(|role| role.identity.is_some()).filter(|at| self.truth.may_log_in(Way::Own(*at)))
+    }
+}

@@ -1,0 +1,103 @@
+//! Links between roles and people, as a DBA makes and sees them.
+
+use pg_bearer_core::catalog::RoleId;
+use pg_bearer_core::label::{Account, Label, Link, Source};
+use pg_bearer_core::standing::Holder;
+use pgrx::PgSqlErrorCode::*;
+use pgrx::prelude::*;
+
+use super::rights::{existing_role, permission_denied};
+use super::{need_preloading, raise, required_text};
+use crate::labels::{self, Editor, quoted_name};
+use crate::login;
+use crate::pg::roles::{self, CATALOG, Caller};
+use crate::pg::{self, SqlText, sql_text};
+
+#[pg_extern(sql = false)]
+fn link_role(role: Option<&[u8]>, issuer: Option<&[u8]>, identity: Option<&[u8]>) {
+    let (issuer, identity) = (required_text(issuer, "issuer"), required_text(identity, "identity"));
+    let (role, mut editor) = edit_link(role);
+    if editor.label.account != Account::Person {
+        raise(ERRCODE_INVALID_PARAMETER_VALUE, "a service account cannot be linked to a person", "");
+    }
+    match &editor.label.link {
+        Some(link) if link.names(&issuer, &identity, false) => return,
+        Some(_) => {
+            let message = format!("role {} is already linked to somebody else", quoted_name(role));
+            raise(ERRCODE_DUPLICATE_OBJECT, message, "Run bearer.unlink_role() first.");
+        }
+        None => editor.link(Link::new(Source::Manual, &issuer, &identity)),
+    }
+    refuse_own(role, &editor.label);
+    editor.save();
+}
+
+#[pg_extern(sql = false)]
+fn unlink_role(role: Option<&[u8]>) {
+    let (role, mut editor) = edit_link(role);
+    refuse_own(role, &editor.label);
+    if editor.label.link.take().is_none() {
+        raise(
+            ERRCODE_UNDEFINED_OBJECT,
+            format!("role {} is not linked", quoted_name(role)),
+            "See the view bearer.people.",
+        );
+    }
+    editor.save();
+}
+
+/// Checks rights before it takes a lock.
+fn edit_link(name: Option<&[u8]>) -> (RoleId, Editor) {
+    need_preloading("a link");
+    let role = existing_role(name, "role");
+    if !Caller::new().administers(role) {
+        permission_denied("link", role);
+    }
+    (role, labels::edit(role))
+}
+
+/// Her link is her own whichever role she has logged in as.
+fn refuse_own(role: RoleId, label: &Label) {
+    let caller = Caller::new();
+    let is_holders = login::admission().zip(label.link.as_ref()).is_some_and(|(admission, link)| {
+        matches!(&admission.bearer.holder, Holder::Person(Some(identity)) if link.names(&admission.bearer.issuer, identity, true))
+    });
+    let owner = CATALOG.owner(caller.authenticated, &CATALOG.label(caller.authenticated));
+    if is_holders
+        || owner == Some(role)
+        || [caller.current, caller.session, caller.authenticated].contains(&role)
+    {
+        raise(
+            ERRCODE_INSUFFICIENT_PRIVILEGE,
+            "permission denied: nobody changes her own link",
+            "Ask another administrator.",
+        );
+    }
+}
+
+#[pg_extern(sql = false)]
+#[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
+fn people() -> TableIterator<
+    'static,
+    (
+        name!(role, Option<SqlText>),
+        name!(issuer, SqlText),
+        name!(identity, SqlText),
+        name!(source, &'static str),
+        name!(can_login, bool),
+    ),
+> {
+    let now = pg::now();
+    let row = |(id, label): (RoleId, Label)| {
+        let (link, role) = (label.link?, CATALOG.role(id)?);
+        let can_login = role.can_login && role.valid_until.is_none_or(|until| until >= now);
+        Some((
+            roles::sql_name(id),
+            sql_text(link.issuer),
+            sql_text(link.identity),
+            link.source.word(),
+            can_login,
+        ))
+    };
+    TableIterator::new(labels::all().filter_map(row).collect::<Vec<_>>())
+}

@@ -1,0 +1,82 @@
+//! Waiting for a lock only so long, and seeing who holds locks on roles.
+
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use pgrx::PgSqlErrorCode::*;
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::{PgTryBuilder, pg_sys};
+
+use super::errors::in_subtransaction;
+use super::in_scratch_memory;
+
+/// What kept a change from being made.
+#[derive(PartialEq)]
+pub(crate) enum Obstacle {
+    Lock,
+    /// Another transaction changed the same catalog row, and has committed.
+    Change,
+}
+
+/// The setting `lock_timeout`.
+pub(crate) fn timeout() -> Option<Duration> {
+    // SAFETY: a plain read of a setting.
+    Some(Duration::from_millis(unsafe { pg_sys::LockTimeout } as u64)).filter(|timeout| !timeout.is_zero())
+}
+
+/// Runs `work` with this `lock_timeout`.
+pub(crate) fn within(patience: Duration, work: &dyn Fn()) {
+    struct Restore(i32);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: only this thread uses the setting.
+            unsafe { pg_sys::LockTimeout = self.0 };
+        }
+    }
+    // SAFETY: only this thread uses the setting. What another has changed since the last try must be seen.
+    let _restore = unsafe {
+        pg_sys::AcceptInvalidationMessages();
+        Restore(std::ptr::replace(&raw mut pg_sys::LockTimeout, patience.as_millis().max(1) as i32))
+    };
+    work();
+}
+
+/// As [`within`], but if another transaction is in the way, all that `work` did is undone.
+pub(crate) fn attempt(patience: Duration, work: &dyn Fn()) -> Result<(), Obstacle> {
+    let work = AssertUnwindSafe(work);
+    let trial = PgTryBuilder::new(|| {
+        within(patience, { work }.0);
+        Ok(())
+    });
+    let trial = trial.catch_others(|error| match &error {
+        CaughtError::PostgresError(report) if report.sql_error_code() == ERRCODE_LOCK_NOT_AVAILABLE => {
+            Err(Obstacle::Lock)
+        }
+        // It has no code of its own, and is never translated.
+        CaughtError::PostgresError(report) if report.message() == "tuple concurrently updated" => {
+            Err(Obstacle::Change)
+        }
+        _ => error.rethrow(),
+    });
+    in_subtransaction(|| trial.execute(), Result::is_ok)
+}
+
+/// The processes that hold or await a lock on a role, or have changed one and not committed.
+pub(crate) fn processes_locking_roles() -> Vec<i32> {
+    let is_on_a_role = |lock: &&pg_sys::LockInstanceData| {
+        let is_of = |kind| u32::from(lock.locktag.locktag_type) == kind;
+        let has_written = lock.holdMask & (1 << pg_sys::RowExclusiveLock) != 0;
+        lock.locktag.locktag_field2 == pg_sys::AuthIdRelationId.to_u32()
+            && (is_of(pg_sys::LockTagType::LOCKTAG_OBJECT)
+                || is_of(pg_sys::LockTagType::LOCKTAG_RELATION) && has_written)
+    };
+    // SAFETY: this is what `pg_locks` reads: a copy, with as many elements as it says.
+    in_scratch_memory(|| unsafe {
+        let status = &*pg_sys::GetLockStatusData();
+        std::slice::from_raw_parts(status.locks, status.nelements as usize)
+            .iter()
+            .filter(is_on_a_role)
+            .map(|lock| lock.pid)
+            .collect()
+    })
+}

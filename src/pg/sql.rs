@@ -1,0 +1,38 @@
+//! Statements about roles, whose names are bytes in whatever encoding they were given in.
+
+use std::ffi::CString;
+
+use pg_bearer_core::catalog::RoleId;
+use pgrx::pg_sys;
+
+/// The role that `initdb` made. What it grants depends on no other role's rights.
+pub(crate) const BOOTSTRAP_SUPERUSER: RoleId = RoleId(pg_sys::BOOTSTRAP_SUPERUSERID);
+
+/// Runs `template` with the rights of `role`. Each `%I` in it stands for the next of `names`, quoted.
+pub(crate) fn run_as(role: RoleId, template: &str, names: &[&[u8]]) {
+    let mut parts = template.split("%I");
+    let mut statement = Vec::from(parts.next().unwrap_or_default());
+    for (name, part) in names.iter().zip(parts) {
+        let doubled = name.iter().flat_map(|byte| std::iter::repeat_n(byte, 1 + usize::from(*byte == b'"')));
+        statement.extend(b"\"".iter().chain(doubled).chain(b"\"").chain(part.as_bytes()));
+    }
+    let statement = CString::new(statement).expect("no name holds a zero byte");
+    let (mut user, mut context) = (pg_sys::Oid::INVALID, 0);
+    // SAFETY: the steps of a SECURITY DEFINER function. After an error, the abort undoes them.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
+        pg_sys::SetUserIdAndSecContext(role.0.into(), context | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32);
+        pg_sys::SPI_connect();
+        assert_eq!(pg_sys::SPI_execute(statement.as_ptr(), false, 0), pg_sys::SPI_OK_UTILITY as i32);
+        pg_sys::SPI_finish();
+        pg_sys::SetUserIdAndSecContext(user, context);
+    }
+}
+
+/// Whether this database has version 0.1.0 of the extension. Until that is updated, the cluster may
+/// still go back to that release, so no label is written that it could not read.
+pub(crate) fn has_first_extension() -> bool {
+    const QUERY: &str = "SELECT EXISTS (SELECT FROM pg_catalog.pg_extension
+        WHERE extname OPERATOR(pg_catalog.=) 'pg_bearer' AND extversion OPERATOR(pg_catalog.=) '0.1.0')";
+    pgrx::Spi::get_one(QUERY) == Ok(Some(true))
+}

@@ -1,0 +1,152 @@
+//! Hooks on the statements that change roles, and on `SET ROLE`. For preloading only.
+
+use std::ffi::{CStr, c_char, c_void};
+use std::sync::OnceLock;
+
+use pg_bearer_core::catalog::RoleId;
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, NodeTag, ProcessUtilityContext};
+
+use super::{from_timestamp, guarded, items};
+
+/// What a statement does to roles that exist.
+#[derive(Default)]
+pub(crate) struct RoleChange {
+    /// It makes them `NOLOGIN`, puts their `VALID UNTIL` in the past, or drops them.
+    pub(crate) switched_off: Vec<RoleId>,
+    pub(crate) is_drop: bool,
+    /// It takes a membership from them.
+    pub(crate) revoked_from: Vec<RoleId>,
+    pub(crate) password_of: Option<RoleId>,
+}
+
+/// Is given the change, and a way to run the statement.
+type Handler = fn(&RoleChange, &dyn Fn());
+
+type Hook = unsafe extern "C-unwind" fn(
+    *mut pg_sys::PlannedStmt,
+    *const c_char,
+    bool,
+    ProcessUtilityContext::Type,
+    pg_sys::ParamListInfo,
+    *mut pg_sys::QueryEnvironment,
+    *mut pg_sys::DestReceiver,
+    *mut pg_sys::QueryCompletion,
+);
+
+static HOOKS: OnceLock<(Handler, Hook)> = OnceLock::new();
+
+pub(crate) fn on_role_statements(handler: Handler) {
+    unsafe extern "C-unwind" {
+        fn standard_ProcessUtility();
+    }
+    // SAFETY: the function has the hook's type, and hooks are installed while the postmaster loads the library.
+    unsafe {
+        let standard = std::mem::transmute::<unsafe extern "C-unwind" fn(), Hook>(standard_ProcessUtility);
+        HOOKS.get_or_init(|| (handler, pg_sys::ProcessUtility_hook.unwrap_or(standard)));
+        pg_sys::ProcessUtility_hook = Some(process_utility);
+    }
+}
+
+/// Any other statement passes straight through. Its errors may jump over this frame, which owns nothing.
+#[allow(clippy::too_many_arguments, reason = "they are the hook's")]
+unsafe extern "C-unwind" fn process_utility(
+    plan: *mut pg_sys::PlannedStmt,
+    text: *const c_char,
+    is_read_only: bool,
+    context: ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    receiver: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    let Some((handler, next)) = HOOKS.get() else { return };
+    // SAFETY: the arguments are the hook's own, and these statements can be run again after a rollback.
+    unsafe {
+        let run = || next(plan, text, is_read_only, context, parameters, environment, receiver, completion);
+        let statement = (*plan).utilityStmt;
+        match (*statement).type_ {
+            NodeTag::T_AlterRoleStmt | NodeTag::T_DropRoleStmt | NodeTag::T_GrantRoleStmt => {
+                pg_sys::panic::pgrx_extern_c_guard(|| handler(&role_change(statement), &|| guarded(run)));
+            }
+            _ => run(),
+        }
+    }
+}
+
+/// # Safety
+///
+/// `statement` is a parse tree.
+unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
+    // SAFETY: each node is read as the type that its tag, or its place in the grammar, gives it.
+    unsafe {
+        let role = |spec: *mut pg_sys::RoleSpec| {
+            let is_public = (*spec).roletype == pg_sys::RoleSpecType::ROLESPEC_PUBLIC;
+            (!is_public)
+                .then(|| RoleId(pg_sys::get_rolespec_oid(spec, true).to_u32()))
+                .filter(|role| role.0 != 0)
+        };
+        let roles = |list| items(list).filter_map(role).collect();
+        let mut change = RoleChange::default();
+        match (*statement).type_ {
+            NodeTag::T_DropRoleStmt => {
+                (change.switched_off, change.is_drop) =
+                    (roles((*statement.cast::<pg_sys::DropRoleStmt>()).roles), true);
+            }
+            NodeTag::T_GrantRoleStmt if !(*statement.cast::<pg_sys::GrantRoleStmt>()).is_grant => {
+                change.revoked_from = roles((*statement.cast::<pg_sys::GrantRoleStmt>()).grantee_roles);
+            }
+            NodeTag::T_AlterRoleStmt => {
+                let statement = &*statement.cast::<pg_sys::AlterRoleStmt>();
+                for option in items::<pg_sys::DefElem>(statement.options) {
+                    let switches_off = match CStr::from_ptr((*option).defname).to_bytes() {
+                        b"canlogin" => !pg_sys::defGetBoolean(option),
+                        b"validUntil" => {
+                            let time = pg_sys::OidInputFunctionCall(
+                                pg_sys::F_TIMESTAMPTZ_IN.into(),
+                                pg_sys::defGetString(option),
+                                pg_sys::Oid::INVALID,
+                                -1,
+                            );
+                            from_timestamp(time.value() as i64) <= super::now()
+                        }
+                        b"password" => {
+                            change.password_of = role(statement.role);
+                            false
+                        }
+                        _ => false,
+                    };
+                    change.switched_off.extend(role(statement.role).filter(|_| switches_off));
+                }
+            }
+            _ => {}
+        }
+        change
+    }
+}
+
+/// Has `note` called whenever the session takes on a role, by `SET ROLE` or in any other way.
+pub(crate) fn on_set_role(note: fn(RoleId)) {
+    static HOOKS: OnceLock<(fn(RoleId), pg_sys::GucStringAssignHook)> = OnceLock::new();
+
+    #[pg_guard]
+    unsafe extern "C-unwind" fn assign(value: *const c_char, extra: *mut c_void) {
+        let Some((note, next)) = HOOKS.get() else { return };
+        // SAFETY: the arguments are the hook's own, and the other call reads a global.
+        let role = unsafe {
+            next.inspect(|next| guarded(|| next(value, extra)));
+            pg_sys::GetCurrentRoleId()
+        };
+        if role != pg_sys::Oid::INVALID {
+            note(RoleId(role.to_u32()));
+        }
+    }
+
+    // SAFETY: `role` is a built-in string parameter, whose record lives for good.
+    unsafe {
+        let parameter = pg_sys::find_option(c"role".as_ptr(), false, false, pg_sys::PGERROR as i32)
+            .cast::<pg_sys::config_string>();
+        HOOKS.get_or_init(|| (note, (*parameter).assign_hook));
+        (*parameter).assign_hook = Some(assign);
+    }
+}

@@ -1,0 +1,39 @@
+//! What `ALTER ROLE`, `DROP ROLE` and `REVOKE` do besides, when the library is preloaded.
+
+use pg_bearer_core::Reason;
+use pg_bearer_core::label::{Label, Source};
+use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
+
+use crate::pg::log::raise;
+use crate::pg::records::Record;
+use crate::pg::roles::{CATALOG, Caller};
+use crate::pg::utility::RoleChange;
+use crate::{labels, sessions};
+
+pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) {
+    let RoleChange { switched_off, revoked_from, .. } = change;
+    let was_made_at_login = |role| CATALOG.label(role).link.is_some_and(|link| link.source == Source::Login);
+    if change.password_of.is_some_and(|role| was_made_at_login(role) && !Caller::new().administers(role)) {
+        let message = "permission denied: a role that was made at login cannot set its own password";
+        raise(
+            ERRCODE_INSUFFICIENT_PRIVILEGE,
+            message,
+            "A password would outlive the person's access at the provider.",
+        );
+    }
+    let labels: Vec<_> = switched_off.iter().map(|role| CATALOG.label(*role)).collect();
+    if labels.iter().any(|label| *label != Label::default()) {
+        let doomed = |record: &Record| switched_off.iter().any(|role| record.depends_on(*role));
+        sessions::despite(doomed, Reason::RoleDisabled, statement);
+    } else if revoked_from.iter().any(|role| CATALOG.label(*role).is_managed()) {
+        let is_watched = |record: &Record| record.is_managed || revoked_from.contains(&record.person);
+        let doomed =
+            |record: &Record| is_watched(record) && revoked_from.iter().any(|role| record.depends_on(*role));
+        sessions::despite(doomed, Reason::RoleNotGranted, statement);
+    } else {
+        statement();
+    }
+    for (role, label) in switched_off.iter().zip(labels).filter(|_| change.is_drop) {
+        labels::relink(*role, label.link.as_ref(), None);
+    }
+}

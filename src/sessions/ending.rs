@@ -1,0 +1,74 @@
+//! The one place that ends sessions, and the one that takes locks against those that are about to end.
+
+use std::time::{Duration, Instant};
+
+use pg_bearer_core::config::Config;
+use pg_bearer_core::{Reason, Wording};
+
+use super::{Session, live};
+use crate::labels::quoted_name;
+use crate::pg::locks::{self, Obstacle};
+use crate::pg::records::Record;
+use crate::pg::{self, roles};
+
+const FIRST_PATIENCE: Duration = Duration::from_millis(100);
+/// Longer than the usual `deadlock_timeout`, so that a deadlock with a bystander is still found.
+const MOST_PATIENCE: Duration = Duration::from_millis(1600);
+
+/// Ends those of `sessions` that are not in good standing. They must have been copied before the
+/// transaction last looked for changes, or one could know of a grant that this process does not.
+pub(crate) fn review(sessions: &[Session], config: &Config) {
+    let passes = |session: &&Session| session.standing(config).map(|found| session.update(&found)).is_ok();
+    let suspects: Vec<_> = sessions.iter().filter(|session| !passes(session)).collect();
+    if !suspects.is_empty() {
+        roles::look_afresh();
+    }
+    for session in suspects {
+        if let Err(refusal) = session.standing(config) {
+            end(session, &refusal.wording(session.identity.as_deref()));
+        }
+    }
+}
+
+/// Runs `work`, which takes away the access of the sessions that are `doomed`.
+///
+/// One of those could otherwise keep its access, by taking a lock and never committing. If one is in
+/// the way, all are ended at once and `work` joins the queue straight afterwards, ahead of any that
+/// reconnect. It waits for anybody else as usual.
+pub(crate) fn despite(doomed: impl Fn(&Record) -> bool, reason: Reason, work: &dyn Fn()) {
+    let (deadline, mut patience) = (locks::timeout().map(|timeout| Instant::now() + timeout), FIRST_PATIENCE);
+    loop {
+        if let Some(left) =
+            deadline.map(|at| at.saturating_duration_since(Instant::now())).filter(|left| *left <= patience)
+        {
+            return locks::within(left, work);
+        }
+        let Err(obstacle) = locks::attempt(patience, work) else { return };
+        let locking = locks::processes_locking_roles();
+        let sessions = live(|record| record.pid != pg::process::id() && doomed(record));
+        if obstacle == Obstacle::Lock && !sessions.iter().any(|session| locking.contains(&session.pid)) {
+            patience = MOST_PATIENCE.min(patience * 2);
+            continue;
+        }
+        let detail =
+            "Its access is being taken away, and it or another such session held up that change.".to_owned();
+        let wording = Wording { reason, detail, hint: None };
+        sessions.iter().for_each(|session| end(session, &wording));
+        patience = FIRST_PATIENCE;
+    }
+}
+
+fn end(session: &Session, wording: &Wording) {
+    let signal = |record: &mut Record| {
+        let was_ending = record.is_ending;
+        record.is_ending = was_ending || pg::process::terminate(record.pid);
+        record.is_ending && !was_ending
+    };
+    if session.with_record(signal) == Some(true) {
+        let (pid, role, code) = (session.pid, quoted_name(session.role), wording.reason.code());
+        pg::log::refusal(
+            format!("pg_bearer ended the session of process {pid} for role {role}: {code}"),
+            wording,
+        );
+    }
+}
