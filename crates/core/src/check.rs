@@ -261,13 +261,21 @@ impl Verified<'_> {
         let (clients, token_ids) = (all(profile.client_claims)?, all(profile.token_id_claims)?);
         // An anonymous login reports no identity, but can still be denied by it.
         let own_identity = identity_claim(claims, self.rules())?.1.and_then(Json::scalar);
-        let fingerprints =
-            (own_identity.iter().chain(self.source().identities_behind()).map(|id| (Kind::Identity, id)))
-                .chain(clients.iter().map(|client| (Kind::Client, client)))
-                .chain(token_ids.iter().map(|id| (Kind::Token, id)))
-                .chain(self.source().key_ids().iter().map(|kid| (Kind::Key, kid)))
-                .map(|(kind, value)| Fingerprint::of(kind, value))
-                .collect();
+        // Where the identity is an opaque id, whoever writes a deny file in a hurry still writes her address.
+        let address =
+            |claim| claims.get(claim).ok()??.as_str().filter(|text| text.contains('@')).map(str::to_owned);
+        let addresses: Vec<_> =
+            ["email", "upn", "preferred_username"].into_iter().filter_map(address).collect();
+        let fingerprints = (own_identity
+            .iter()
+            .chain(&addresses)
+            .chain(self.source().identities_behind())
+            .map(|id| (Kind::Identity, id)))
+        .chain(clients.iter().map(|client| (Kind::Client, client)))
+        .chain(token_ids.iter().map(|id| (Kind::Token, id)))
+        .chain(self.source().key_ids().iter().map(|kid| (Kind::Key, kid)))
+        .map(|(kind, value)| Fingerprint::of(kind, value))
+        .collect();
         Ok(Facts {
             identity,
             person: self.identity().ok().filter(|_| self.source().issued().is_none()),

@@ -277,7 +277,11 @@ impl Model {
                 let Ok(mut session) = primary.login(Route::OAuth, name, text) else { continue };
                 session.start(&format!("BEGIN; {statement}"));
                 holding.fetch_add(1, SeqCst);
-                while !is_done.load(SeqCst) && session.ends_within(Duration::from_millis(20)).is_none() {}
+                while session.ends_within(Duration::from_millis(20)).is_none() {
+                    if is_done.load(SeqCst) {
+                        return;
+                    }
+                }
             }
         };
         let issue = format!("SELECT bearer.issue_token('{name}')");

@@ -57,8 +57,7 @@ impl Truth {
         let is_denied = |role: &Role| self.denied.contains(&role.name) || self.denies_person(role);
         let is_on = |role: &Role| !role.is_dropped && !role.is_nologin && !role.is_past_valid_until;
         // VALID UNTIL is about passwords and issued tokens, unless the role is a person's switch.
-        let is_open =
-            |role: &Role| !role.is_nologin && !(role.is_past_valid_until && role.identity.is_some());
+        let is_open = |role: &Role| !(role.is_nologin || role.is_past_valid_until && role.identity.is_some());
         match way {
             Way::Issued(token) => {
                 !self.tokens[token].is_revoked

@@ -17,6 +17,11 @@ pub(super) fn looks_like_one(text: &str) -> bool {
     parts(text).is_some_and(|[header, ..]| object(header, "header").is_ok())
 }
 
+/// For a token that the provider has vouched for.
+pub(super) fn unverified_claims(text: &str) -> Option<Claims> {
+    object(parts(text)?[1], "payload").ok().map(Claims)
+}
+
 fn parts(text: &str) -> Option<[&str; 3]> {
     let mut parts = text.split('.');
     let three = [parts.next()?, parts.next()?, parts.next()?];

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use url::form_urlencoded;
 
-use super::{Source, Verified, Verifier, reply};
+use super::{Source, Verified, Verifier, jwt, reply};
 use crate::claims::Claims;
 use crate::config::{Dialect, Issuer};
 use crate::issued::TokenText;
@@ -76,7 +76,7 @@ impl<'a> Verifier<'a> {
         let source = Source::Answer { dialect, alone: offline.is_none(), expiry_as_issued: None };
         let claims = match offline {
             Some(offline) => overlay(offline, claims, policy.profile.scope_claims),
-            None => claims,
+            None => with_own_limits(claims, token.expose(), policy.profile.address_claim)?,
         };
         Ok(Verified { claims, rules: &policy.rules, source })
     }
@@ -163,6 +163,17 @@ fn scrub(value: &mut Json, token: &str) -> bool {
         }
         _ => false,
     }
+}
+
+/// An answer need not repeat a JWT's id or its addresses. Both can only refuse it, so they are believed.
+fn with_own_limits(mut answer: Claims, token: &str, address_claim: Option<&str>) -> Result<Claims, Refusal> {
+    let Some(own) = jwt::unverified_claims(token) else { return Ok(answer) };
+    for name in ["jti"].into_iter().chain(address_claim) {
+        if let (None, Some(value)) = (answer.get(name)?, own.non_null(name)?) {
+            answer.0.set(name, value.clone());
+        }
+    }
+    Ok(answer)
 }
 
 /// The answer's claims, and the token's own wherever the answer is silent.

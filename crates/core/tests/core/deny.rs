@@ -53,3 +53,53 @@ fn a_damaged_file_never_shortens_the_list() {
     assert_eq!(outcomes(world.file("deny_file", "broken")), ["config_invalid"; 3]);
     assert_eq!(outcomes(world.reload(&[])), ["config_invalid"; 3]);
 }
+
+#[test]
+fn an_address_denies_its_holder_where_the_identity_is_an_id() {
+    let mut world = World::new(&[]);
+    world.file("deny_file", "identity Ada@corp.example\nidentity bob").table(&[
+        (json!({"email": "ada@corp.example"}), "token_denied"),
+        (json!({"upn": "ada@corp.example"}), "token_denied"),
+        (json!({"preferred_username": "ada@corp.example"}), "token_denied"),
+        (json!({"email": "ada@corp.example.org", "preferred_username": "bob"}), ACCEPTED),
+    ]);
+}
+
+#[test]
+fn a_jwt_that_is_checked_online_is_denied_by_its_own_id() {
+    let mut world = World::online("oidc");
+    world.file("deny_file", "token t1").answering(200, &good_replies()[0].2);
+    world.table(&[(json!({"jti": "t1"}), "token_denied"), (json!({"jti": "t2"}), ACCEPTED)]);
+}
+
+#[test]
+fn no_broken_setting_takes_a_deny_file_out_of_force() {
+    let mut world = World::new(&[("issued_tokens", "on")]);
+    let token = world.issue(None, |_| ()).unwrap();
+    let session = world.admits(&token);
+    let deny = world.write("deny", "identity alice");
+    for (table, at_login, in_review) in [
+        (format!("clock_skew = 'soon'\ndeny_file = '{deny}'"), "token_denied", "token_denied"),
+        (format!("audiense = 'api'\ndeny_file = '{deny}'"), "token_denied", "token_denied"),
+        (format!("deny_fiel = '{deny}'"), "config_invalid", ACCEPTED),
+        (format!("deny_file = ['{deny}']"), "config_invalid", ACCEPTED),
+        ("clock_skew = 'soon'".into(), ACCEPTED, ACCEPTED),
+    ] {
+        world.file(
+            "issuers_file",
+            format!("[issuer.'{ISSUER}']\nprofile = 'issued'\n[issuer.other]\n{table}"),
+        );
+        assert_eq!([world.outcome(&token), world.review(&session)], [at_login, in_review], "for {table}");
+    }
+
+    // A file that is first named beside a broken setting, and one whose name goes with a broken switch.
+    world
+        .set(&[("issuers_file", "")])
+        .reload(&[("deny_file", &deny), ("clock_skew", "soon")])
+        .gives(&token, "token_denied");
+    let broken = world.write("issuers", "not TOML");
+    assert_eq!(
+        world.reload(&[("deny_file", ""), ("issuers_file", &broken)]).review(&session),
+        "token_denied"
+    );
+}

@@ -9,7 +9,7 @@ pub(crate) use host::{FakeHost, Switch};
 use pg_bearer_core::config::{Config, Load, Setting, Settings};
 use pg_bearer_core::issued::{Issuing, Request, TokenText};
 use pg_bearer_core::keys::KeySet;
-use pg_bearer_core::label::Label;
+use pg_bearer_core::label::{Label, Link, Source};
 use pg_bearer_core::standing::{Case, standing};
 use pg_bearer_core::verify::Reply;
 use pg_bearer_core::{Admission, Line, Login, Mapping, Time, Trace, Verdict, decide};
@@ -216,6 +216,11 @@ impl World {
         edit(&mut label);
         self.host.labels.insert(role, label.to_text());
         self
+    }
+
+    /// Links `role` to this identity at [`ISSUER`], as a first login does.
+    pub(crate) fn link(&mut self, role: &'static str, identity: &str) -> &mut Self {
+        self.edit(role, |label| label.link = Link::new(Source::Login, ISSUER, identity).ok())
     }
 
     /// The label of the requested role.

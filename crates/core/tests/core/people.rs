@@ -1,0 +1,204 @@
+//! What a login makes of a person's own role.
+
+use serde_json::{Value, json};
+
+use crate::world::*;
+
+/// Ada asks for her role, which does not exist yet.
+fn provisioning(settings: &[(&str, &str)]) -> World {
+    let mut world = World::new(
+        &[&[("roles_claim", "groups"), ("role_name_claim", "name"), ("provisioner", "sso")], settings]
+            .concat(),
+    );
+    for group in ["readers", "writers"] {
+        world.host.grant(group, "sso", "postgres", "admin");
+    }
+    world.host.roles.insert("ada", None);
+    world.role("ada");
+    world
+}
+
+/// She has it, and is one of the readers.
+fn returning() -> World {
+    let mut world = provisioning(&[]);
+    world.host.roles.clear();
+    world.host.grant("readers", "ada", "sso", "inherit set");
+    world.link("ada", "id-1").edit("ada", |label| label.link.as_mut().unwrap().changed_at = Some(after(-10)));
+    world
+}
+
+/// The outcome, and the changes that go with it.
+fn login(world: &World, changes: Value) -> (&'static str, String) {
+    let token =
+        jwt(changed(json!({"sub": "id-1", "name": "ada", "groups": ["readers"], "iat": NOW}), changes));
+    let plan = world.decide(&token).wanted.map(|wanted| wanted.plan(&world.host).map(|plan| plan.describe()));
+    (world.outcome(token), plan.and_then(Result::ok).unwrap_or_default().replace('"', ""))
+}
+
+#[track_caller]
+fn table(world: &World, rows: &[(Value, &str, &str)]) {
+    for (changes, outcome, plan) in rows {
+        assert_eq!(login(world, changes.clone()), (*outcome, (*plan).to_owned()), "for {changes}");
+    }
+}
+
+#[test]
+fn a_first_login_needs_a_group_that_can_be_granted() {
+    let mut world = provisioning(&[]);
+    world.link("bob", "id-2").host.grant("bob", "sso", "postgres", "admin");
+    world.host.grant("postgres", "sso", "postgres", "admin");
+    world.host.grant("guests", "sso", "postgres", "inherit set");
+    let skipping = "create role ada; grant readers; skip, as the provisioner may not grant it, ada";
+    table(
+        &world,
+        &[
+            (json!({}), ACCEPTED, "create role ada; grant readers"),
+            (json!({"groups": ["readers", "ada"]}), ACCEPTED, skipping),
+            (json!({"groups": ["Readers", "bob", "postgres", "guests"]}), "role_not_granted", ""),
+            (json!({"groups": []}), "role_not_granted", ""),
+            (json!({"groups": null}), "role_not_granted", ""),
+            (json!({"name": "Ada"}), "role_not_granted", ""),
+        ],
+    );
+    table(
+        world.set(&[("lowercase_identity", "on")]),
+        &[(json!({"name": "Ada"}), ACCEPTED, "create role ada; grant readers")],
+    );
+    table(world.role("readers"), &[(json!({}), ACCEPTED, "")]);
+    world.role("ada").set(&[("role_map", "readers=guests")]);
+    table(
+        &world,
+        &[
+            (json!({}), ACCEPTED, "create role ada; skip, as the provisioner may not grant it, guests"),
+            (json!({"groups": ["writers"]}), "role_not_granted", ""),
+        ],
+    );
+}
+
+#[test]
+fn a_name_must_be_fit_and_free() {
+    let mut world = provisioning(&[("role_map", "readers=readers, x=future")]);
+    world.link("Eve", "id-3").link("bob", "id-2");
+    let longest = "é".repeat(31).leak();
+    for (asked, claimed, outcome) in [
+        (&*longest, &*longest, ACCEPTED),
+        (longest, &format!("{longest}é"), "name_invalid"),
+        ("pg_x", "pg_x", "name_invalid"),
+        ("PUBLIC", "PUBLIC", "name_invalid"),
+        (" ", " ", "name_invalid"),
+        ("a\nb", "a\nb", "name_invalid"),
+        ("future", "future", "name_invalid"),
+        ("eve", "eve", "name_invalid"),
+    ] {
+        world.role(asked).host.roles.insert(asked, None);
+        assert_eq!(login(&world, json!({"name": claimed})).0, outcome, "for {claimed}");
+    }
+    for taken in ["bob", "legacy"] {
+        table(world.role(taken), &[(json!({"name": taken}), "identity_mismatch", "")]);
+    }
+}
+
+#[test]
+fn memberships_follow_the_newest_token() {
+    let mut world = returning();
+    world.host.grant("writers", "ada", "postgres", "inherit set");
+    table(
+        &world,
+        &[
+            (json!({}), ACCEPTED, ""),
+            (json!({"groups": ["writers"]}), ACCEPTED, "grant writers; revoke readers"),
+            (json!({"groups": ["writers"], "iat": NOW - 10}), ACCEPTED, "grant writers; revoke readers"),
+            (json!({"groups": ["writers"], "iat": null}), ACCEPTED, "grant writers; revoke readers"),
+            (json!({"groups": ["writers"], "iat": NOW - 11}), ACCEPTED, ""),
+            (json!({"groups": []}), "role_not_granted", "revoke readers"),
+            (json!({"groups": null}), "role_not_granted", ""),
+            (json!({"groups": null, "_claim_names": {"groups": "src1"}}), "role_not_granted", ""),
+            (json!({"groups": [], "exp": NOW - 60}), "token_expired", ""),
+        ],
+    );
+    table(
+        returning().role("writers"),
+        &[
+            (json!({"groups": ["writers"]}), ACCEPTED, "grant writers; revoke readers"),
+            (json!({"groups": ["writers"], "iat": NOW - 11}), "role_not_granted", ""),
+            (json!({"groups": ["guests"]}), "role_not_granted", "revoke readers"),
+        ],
+    );
+    table(returning().role("readers"), &[(json!({"iat": NOW - 11}), ACCEPTED, "")]);
+}
+
+#[test]
+fn a_new_name_renames_only_a_role_that_may_be() {
+    let mut world = returning();
+    let renamed = json!({"name": "lin"});
+    table(&world, &[(renamed.clone(), ACCEPTED, "")]);
+    table(world.role("lin"), &[(renamed.clone(), "identity_mismatch", "")]);
+    world.host.roles.insert("lin", None);
+    table(
+        &world,
+        &[
+            (renamed.clone(), ACCEPTED, "rename the role to lin"),
+            (json!({"name": "lin", "iat": NOW - 11}), "identity_mismatch", ""),
+        ],
+    );
+
+    world.edit("ada", |label| label.link.as_mut().unwrap().source = pg_bearer_core::label::Source::Manual);
+    table(&world, &[(renamed.clone(), "identity_mismatch", "")]);
+    world.host.grant("ada", "sso", "postgres", "admin");
+    table(&world, &[(renamed.clone(), ACCEPTED, "rename the role to lin")]);
+    world.host.roles.insert("ada", Some(Switch { can_login: false, valid_until: None }));
+    table(&world, &[(renamed, "role_disabled", "")]);
+}
+
+#[test]
+fn the_guard_judges_the_memberships_that_she_would_have() {
+    let mut world = returning();
+    world.host.grant("postgres", "writers", "postgres", "set");
+    let promoted = json!({"groups": ["writers", "guests"]});
+    for role in ["ada", "guests"] {
+        table(world.role(role), &[(promoted.clone(), "superuser_not_allowed", "revoke readers")]);
+    }
+    assert_eq!(login(world.set(&[("allow_superuser", "on")]), promoted).0, ACCEPTED);
+
+    world.role("ada").set(&[("allow_superuser", "")]).host.grant("writers", "ada", "sso", "inherit set");
+    table(
+        &world,
+        &[
+            (json!({}), ACCEPTED, "revoke writers"),
+            (json!({"groups": ["readers", "writers"]}), "superuser_not_allowed", ""),
+        ],
+    );
+}
+
+#[test]
+fn a_standby_admits_only_those_who_hold_nothing_too_much() {
+    let (mut new, mut known) = (provisioning(&[]), returning());
+    (new.host.is_standby, known.host.is_standby) = (true, true);
+    assert_eq!(login(&new, json!({})).0, "role_unknown");
+    for (groups, outcome) in [
+        (json!(["readers"]), ACCEPTED),
+        (json!(["readers", "writers"]), ACCEPTED),
+        (json!(["writers"]), "role_not_granted"),
+    ] {
+        assert_eq!(login(&known, json!({"groups": groups})).0, outcome);
+    }
+}
+
+#[test]
+fn a_provisioner_needs_its_settings_and_its_rights() {
+    for broken in [
+        ("role_name_claim", ""),
+        ("roles_claim", ""),
+        ("role_map", "a={database}"),
+        ("anonymous", "on"),
+        ("provisioner", "postgres"),
+        ("provisioner", "ada"),
+    ] {
+        assert_eq!(login(&provisioning(&[broken]), json!({})).0, "config_invalid", "for {broken:?}");
+    }
+    let mut world = provisioning(&[]);
+    world.host.cannot_create_roles = true;
+    assert_eq!(login(&world, json!({})).0, "config_invalid");
+    world.host.not_preloaded = true;
+    assert_eq!(login(&world, json!({})).0, "preload_required");
+}
