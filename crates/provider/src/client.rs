@@ -68,11 +68,6 @@ impl Client {
         Ok(provider_keys(&self.fetch_keys(url)?, true)?.keys)
     }
 
-    /// Whether anything answers at `url`, whatever it says. May block.
-    pub fn probe_address(&self, url: &str) -> Result<(), Outage> {
-        self.http()?.ask(url, &PLAIN_GET).map(drop)
-    }
-
     /// Asks as a login would, leaving the caches alone. May block.
     pub fn probe_online(&self, question: &Question) -> Result<Reply, Outage> {
         self.ask_with(question, || self.probe_discovery())
