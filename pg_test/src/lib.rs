@@ -13,6 +13,7 @@ pub mod programs;
 pub mod recipe;
 pub mod scim;
 pub mod scripted;
+pub mod stock;
 
 mod cluster;
 mod config;

@@ -69,10 +69,9 @@ fn probe(
             ));
         }
     }
-    if online_url.is_none() {
-        return Ok(());
+    let client = client();
+    match online_url {
+        Some(_) => issuer.try_asking(|question| wait_for(move || client.probe_online(&question))),
+        None => Ok(()),
     }
-    // With the address known, no cache is used.
-    let client = host::client(&Provider { online_url, ..provider.clone() });
-    issuer.try_asking(|question| wait_for(move || client.ask(&question)))
 }

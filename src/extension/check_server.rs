@@ -56,7 +56,10 @@ pub(super) fn will_preload(files: &ConfFiles) -> bool {
 }
 
 fn preloads(files: &ConfFiles) -> Vec<String> {
-    let list = files.value("shared_preload_libraries").unwrap_or_default();
+    libraries(&files.value("shared_preload_libraries").unwrap_or_default())
+}
+
+fn libraries(list: &str) -> Vec<String> {
     let names = list.split(',').map(|name| name.trim().trim_matches('"'));
     names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
 }
@@ -103,6 +106,23 @@ pub(super) fn overridden(files: &ConfFiles) -> Vec<Problem> {
             None => ("the server's command line", "Change it there, or remove the line.".to_owned()),
         };
         problems.push(Problem::new(&item.name, format!("{winner} overrides {}", item.place), hint));
+    }
+    // A line that adds this library repeats the list before it, which can have grown since.
+    let lists = files
+        .assignments
+        .iter()
+        .filter(|item| item.name == "shared_preload_libraries" && !item.by_alter_system);
+    if let [.., earlier, last] = Vec::from_iter(lists)[..]
+        && last.value.contains("pg_bearer")
+        && let Some(lost) =
+            libraries(&earlier.value).iter().find(|name| !libraries(&last.value).contains(name))
+    {
+        let message = format!("{} leaves out {}, which {} lists", last.place, quote(lost), earlier.place);
+        problems.push(Problem::new(
+            &last.name,
+            message,
+            "Add it to the later line, or run pg_bearer setup again.",
+        ));
     }
     // A trial's key overrides no line, as a provider's keys are found without one.
     if let Some(keys) =

@@ -148,7 +148,7 @@ fn mint_says_what_is_wrong() {
 
 #[test]
 fn help_shows_examples() {
-    for subcommand in ["", "check", "explain", "keygen", "mint", "login", "scim", "completions"] {
+    for subcommand in ["", "setup", "check", "explain", "keygen", "mint", "login", "scim", "completions"] {
         let help = Home::default().pg_bearer(&format!("{subcommand} --help")).run().exits(0).out;
         let (_, examples) = help.split_once("\nExamples:\n").unwrap_or_else(|| panic!("{help}"));
         assert!(examples.contains(&format!("pg_bearer {subcommand}")), "{help}");

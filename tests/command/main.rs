@@ -6,3 +6,4 @@ mod keys;
 mod login;
 mod login_browser;
 mod login_faults;
+mod setup;

@@ -1,6 +1,6 @@
 //! What PostgreSQL and PAM will make of their own files, as `check` and `explain` foretell it.
 
-use pg_test::command::Runs;
+use pg_test::command::{Runs, examples};
 use pg_test::oidc::{CLIENT_SECRET, DATABASE_CLIENT, Format, Provider};
 use pg_test::{
     ACCEPTED, AUDIENCE, Cluster, Credential, Key, Line, Login, Route, assert_mentions, assert_omits, claims,
@@ -201,6 +201,10 @@ fn values_that_alter_system_left_behind_are_a_warning() {
         .unset("pg_bearer.keys")
         .assert_finds("warning", &["postgresql.auto.conf", "RESET pg_bearer.keys"]);
     cluster.policy(&[]).assert_finds_nothing();
+
+    cluster.policy(&offline(&[("audience", "mail")]));
+    examples("first-login.md", "sql").concat().lines().for_each(|statement| _ = cluster.sql(statement));
+    cluster.assert_finds_nothing();
 }
 
 #[test]

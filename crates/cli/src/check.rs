@@ -39,7 +39,7 @@ pub(crate) struct Report {
     /// Errors first.
     pub(crate) problems: Vec<Problem>,
     /// `nothing`, `reload` or `restart`. The library of release 0.1.0 does not say.
-    next: Option<String>,
+    pub(crate) next: Option<String>,
     /// The files that await a reload, or the parameters that await a restart.
     pending: Vec<String>,
 }

@@ -130,7 +130,7 @@ fn ask_server(args: &Args) -> Result<(Vec<Step>, bool)> {
 }
 
 /// A bound parameter can reach the log with its statement, with an error, or inside a plan.
-fn keep_parameters_out_of_log(connection: &Connection) -> Result<()> {
+pub(crate) fn keep_parameters_out_of_log(connection: &Connection) -> Result<()> {
     connection
         .execute("SET log_parameter_max_length_on_error = 0; SET plan_cache_mode = force_generic_plan")?;
     for (name, quiet) in [

@@ -61,13 +61,11 @@ pub(crate) struct Args {
 }
 
 /// The provider's discovery document. It needs only `issuer`, `ca_file` and `allow_insecure_http`.
-#[allow(dead_code, reason = "for pg_bearer setup")]
 pub(crate) fn discover(options: &Options) -> Result<Discovery> {
     Ok(Discovery::of_issuer(&Http::new(options)?.0, &options.issuer)?)
 }
 
 /// Signs in anew and returns the access token. Nothing is kept.
-#[allow(dead_code, reason = "for pg_bearer setup")]
 pub(crate) fn access_token(options: &Options) -> Result<String> {
     Ok(sign_in(options)?.access_token)
 }

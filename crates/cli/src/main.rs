@@ -12,6 +12,7 @@ mod login;
 mod manual;
 mod mint;
 mod private_file;
+mod setup;
 mod terminal;
 
 use std::process::ExitCode;
@@ -23,6 +24,7 @@ use crate::terminal::Format;
 
 const EXAMPLES: &str = "\
 Examples:
+  pg_bearer setup --issuer https://id.example --client-id psql --scope db --role app
   pg_bearer check -d postgres
   pg_bearer explain -d billing --role read_write < token.txt
   PGPASSWORD=$(pg_bearer login --issuer https://id.example --client-id psql) psql
@@ -35,7 +37,7 @@ Examples:
   pg_bearer scim -d 'host=localhost dbname=postgres user=scim'
   pg_bearer scim -d service=scim --listen 0.0.0.0:8743 --tls-cert scim.crt --tls-key scim.key";
 
-/// Token logins for PostgreSQL: check the settings, explain a login, make or fetch a token
+/// Token logins for PostgreSQL: set them up, check the settings, explain a login, make or fetch a token
 #[derive(Parser)]
 // As in psql, -h names the host.
 #[command(name = "pg_bearer", version, disable_help_flag = true, max_term_width = 100, after_help = EXAMPLES)]
@@ -52,6 +54,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Work out the settings from a sample token, write them, and prove them with a login
+    Setup(Box<setup::Args>),
     /// Find problems in the server's settings, keys and pg_hba.conf lines
     Check(check::Args),
     /// Show, step by step, what the server would decide about a token on standard input
@@ -76,6 +80,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let format = if cli.json { Format::Json } else { Format::Text };
     let outcome = match cli.command {
+        Command::Setup(args) => setup::run(&args, format),
         Command::Check(args) => check::run(&args, format),
         Command::Explain(args) => explain::run(&args, format),
         Command::Keygen(args) => keygen::run(&args, format),

@@ -76,7 +76,7 @@ impl Target {
         }
         set("password", password);
         set("client_encoding", Some("UTF8"));
-        Ok(Connection(libpq::Connection::new(without_nul(&conninfo)?)?))
+        Ok(Connection(libpq::Connection::new(without_nul(&conninfo)?)?, conninfo))
     }
 }
 
@@ -93,8 +93,8 @@ fn without_nul(text: &str) -> Result<&str, Error> {
     Ok(text)
 }
 
-/// An open session.
-pub struct Connection(libpq::Connection);
+/// An open session, and the connection string that opened it.
+pub struct Connection(libpq::Connection, String);
 
 /// A row's columns in their text form; `None` is NULL.
 pub type Row = Vec<Option<String>>;
@@ -131,6 +131,11 @@ impl Connection {
     /// Runs statements that take no parameters.
     pub fn execute(&self, sql: &str) -> Result<(), Error> {
         self.succeeded(&self.0.exec(without_nul(sql)?))
+    }
+
+    /// Opens another session in the same way, with the same password.
+    pub fn again(&self) -> Result<Self, Error> {
+        Ok(Self(libpq::Connection::new(&self.1)?, self.1.clone()))
     }
 
     /// False once a statement has found the connection broken.

@@ -9,6 +9,7 @@ mod provider;
 mod requirement;
 mod risks;
 mod rules;
+pub mod sample;
 mod setting;
 mod values;
 

@@ -1,0 +1,176 @@
+//! What setup learns of the server. It reads the files through SQL, so a plan can be made from anywhere.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use pg_bearer_core::config::{Scope, Setting};
+use pg_bearer_pq::Connection;
+
+use super::block::{self, Document};
+use super::choices::{Choice, Choices};
+use super::syntax;
+use crate::failure::{Context, Failure, Result};
+use crate::private_file::folder_of;
+
+pub(super) struct Server {
+    pub(super) connection: Connection,
+    pub(super) data_directory: PathBuf,
+    pub(super) conf: Document,
+    pub(super) hba: Document,
+    pub(super) ident: Document,
+    /// The issuers file: the operator's if one is set, or else setup's own.
+    pub(super) tables: Document,
+    /// The parameters that the files set outside setup's block, in the order read.
+    by_hand: Vec<Assignment>,
+}
+
+pub(super) struct Assignment {
+    name: String,
+    pub(super) value: String,
+    pub(super) place: String,
+    pub(super) outranks_block: bool,
+}
+
+impl Server {
+    pub(super) fn open(connection: Connection) -> Result<Self> {
+        connection.execute("SET search_path = pg_catalog, pg_temp")?;
+        let setting = |name| value(&connection, "SELECT current_setting($1)", &[name]);
+        if setting("is_superuser")? != "on" {
+            return Err(Failure::new("setup needs a superuser")
+                .hint("Run it as the server's user, or name one with -U."));
+        }
+        let read = |path: PathBuf, place| Document::parse(path.clone(), read(&connection, &path)?, place);
+        let data_directory = PathBuf::from(setting("data_directory")?);
+        let conf = read(setting("config_file")?.into(), block::at_end)?;
+
+        let sql = "SELECT lower(name), setting, sourcefile, sourceline FROM pg_file_settings WHERE name IS NOT NULL ORDER BY seqno";
+        let (mut by_hand, mut is_past_block) = (Vec::new(), false);
+        for [name, value, file, line] in rows(&connection, sql, &[])? {
+            if Path::new(&file) == conf.path
+                && line.parse().is_ok_and(|line| conf.line_numbers().contains(&line))
+            {
+                is_past_block = true;
+                continue;
+            }
+            let outranks_block = is_past_block || file.ends_with("/postgresql.auto.conf");
+            by_hand.push(Assignment { name, value, place: format!("{file} line {line}"), outranks_block });
+        }
+        let tables = match last(&by_hand, "pg_bearer.issuers_file").filter(|file| !file.value.is_empty()) {
+            Some(file) => read(data_directory.join(&file.value), block::at_end)?,
+            None => Document::own(read(conf.path.with_file_name("pg_bearer_issuers.toml"), block::at_end)?),
+        };
+        let hba = read(setting("hba_file")?.into(), block::above_host_rules)?;
+        let ident = read(setting("ident_file")?.into(), block::at_end)?;
+        Ok(Self { connection, data_directory, conf, hba, ident, tables, by_hand })
+    }
+
+    /// Makes sure that the files here are the server's, and keeps other runs away from them.
+    pub(super) fn take_turn(&self) -> Result<File> {
+        let lock_file = self.data_directory.join("postmaster.pid");
+        if fs::read(&lock_file).ok() != self.read(&lock_file)? {
+            return Err(Failure::new("cannot reach the server's files from here")
+                .hint("Run setup on the server's machine as its user, such as with \"sudo -u postgres\". A plan can be made from anywhere."));
+        }
+        let folder = File::open(folder_of(&self.conf.path)).or_could_not("open the configuration folder")?;
+        folder.try_lock().map_err(|_| Failure::new("another run of setup is changing this server"))?;
+        Ok(folder)
+    }
+
+    pub(super) fn value(&self, sql: &str, parameters: &[&str]) -> Result<String> {
+        value(&self.connection, sql, parameters)
+    }
+
+    pub(super) fn rows<const N: usize>(&self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
+        rows(&self.connection, sql, parameters)
+    }
+
+    /// A parameter's value in force.
+    pub(super) fn setting(&self, name: &str) -> Result<String> {
+        self.value("SELECT current_setting($1)", &[name])
+    }
+
+    pub(super) fn read(&self, path: &Path) -> Result<Option<Vec<u8>>> {
+        read(&self.connection, path)
+    }
+
+    pub(super) fn by_hand(&self, name: &str) -> Option<&Assignment> {
+        last(&self.by_hand, name)
+    }
+
+    /// The settings that will apply to the new line beside setup's own, such as a deny file.
+    pub(super) fn settings_by_hand(&self) -> Result<Choices> {
+        let mut choices = Choices::default();
+        for &setting in
+            Setting::ALL.iter().filter(|setting| setting.scope() == Scope::Issuer && self.tables.is_own)
+        {
+            let name = format!("pg_bearer.{}", setting.name());
+            let Some(item) = self.by_hand(&name).filter(|item| !item.value.is_empty()) else { continue };
+            // These make a policy, which setup's would replace on the lines that it was written for.
+            if [Setting::Profile, Setting::Audience].contains(&setting) {
+                return Err(Failure::refusal(format!("pg_bearer is set up by hand: {} sets {name}", item.place)).hint(
+                    "To keep that, move its settings to a table in pg_bearer.issuers_file, where setup will add another. \
+                     Otherwise remove them; those in postgresql.auto.conf go with ALTER SYSTEM RESET.",
+                ));
+            }
+            let why = format!("It is set in {}.", item.place);
+            choices.0.push(Choice { setting, value: item.value.clone(), why, by_hand: true });
+        }
+        Ok(choices)
+    }
+
+    /// Where the server will find the library.
+    pub(super) fn library(&self) -> Result<String> {
+        let sql = "SELECT path FROM pg_config, string_to_table(current_setting('dynamic_library_path') || ':$libdir', ':') folder,
+                       concat(replace(folder, '$libdir', setting), '/pg_bearer.so') path
+                   WHERE name = 'PKGLIBDIR' AND (pg_stat_file(path, true)).size > 0";
+        let found = self.rows(sql, &[])?.into_iter().next().map(|[path]| path);
+        found.ok_or_else(|| {
+            Failure::refusal("pg_bearer is not installed in this server").hint("Install it first.")
+        })
+    }
+
+    pub(super) fn is_preloaded(&self) -> Result<bool> {
+        Ok(self.setting("shared_preload_libraries")?.contains("pg_bearer"))
+    }
+
+    pub(super) fn restart_command(&self) -> Result<String> {
+        let debian = folder_of(&self.conf.path).strip_prefix("/etc/postgresql").ok().map(Vec::from_iter);
+        if let Some([version, name]) = debian.as_deref() {
+            let [version, name] = [version, name].map(|part| syntax::argument(&part.to_string_lossy()));
+            return Ok(format!("sudo pg_ctlcluster {version} {name} restart"));
+        }
+        let program = self.value("SELECT setting || '/pg_ctl' FROM pg_config WHERE name = 'BINDIR'", &[])?;
+        Ok(format!(
+            "{} restart -D {}",
+            syntax::argument(&program),
+            syntax::argument(&self.data_directory.to_string_lossy())
+        ))
+    }
+}
+
+fn last<'a>(all: &'a [Assignment], name: &str) -> Option<&'a Assignment> {
+    all.iter().rfind(|item| item.name == name)
+}
+
+/// NULL comes back as an empty string.
+fn rows<const N: usize>(connection: &Connection, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
+    let rows = connection.query(sql, &Vec::from_iter(parameters.iter().copied().map(Some)))?;
+    let columns = |row: Vec<Option<String>>| {
+        std::array::from_fn(|at| row.get(at).cloned().flatten().unwrap_or_default())
+    };
+    Ok(rows.into_iter().map(columns).collect())
+}
+
+/// The first column of the first row; empty if there is none.
+pub(super) fn value(connection: &Connection, sql: &str, parameters: &[&str]) -> Result<String> {
+    Ok(rows(connection, sql, parameters)?.into_iter().next().map(|[value]| value).unwrap_or_default())
+}
+
+fn read(connection: &Connection, path: &Path) -> Result<Option<Vec<u8>>> {
+    let sql =
+        "SELECT encode(bytes, 'base64') FROM pg_read_binary_file($1, true) bytes WHERE bytes IS NOT NULL";
+    let found = rows(connection, sql, &[&path.to_string_lossy()])?.pop();
+    found.map(|[text]| STANDARD.decode(text.replace('\n', "")).or_could_not("decode a file")).transpose()
+}
