@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use pg_bearer_core::catalog::Catalog;
 use pg_bearer_core::config::{Config, Load, Provider, Setting, Settings};
 use pg_bearer_core::verify::{Question, Reply};
 use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Time};
@@ -47,13 +48,13 @@ impl Choices {
         copy
     }
 
-    pub(super) fn without(&self, names: &[&str]) -> Self {
-        Self(self.0.iter().filter(|choice| !names.contains(&choice.setting.name())).cloned().collect())
-    }
-
     /// Less what is valid only once the claim that holds the grants is known. It plays no part in checks.
     pub(super) fn without_grants(&self) -> Self {
-        self.without(&["role_map", "role_order", "roles_separator", "anonymous", "provisioner"])
+        use Setting::{Anonymous, Provisioner, RoleMap, RoleOrder, RolesSeparator};
+        let is_kept = |choice: &&Choice| {
+            ![RoleMap, RoleOrder, RolesSeparator, Anonymous, Provisioner].contains(&choice.setting)
+        };
+        Self(self.0.iter().filter(is_kept).cloned().collect())
     }
 
     pub(super) fn load(&self) -> Config {
@@ -70,11 +71,15 @@ impl Choices {
 pub(super) struct StandIn(pub(super) TempDir);
 
 impl Host for StandIn {
-    fn catalog(&self) -> &dyn pg_bearer_core::Catalog {
+    fn catalog(&self) -> &dyn Catalog {
         unreachable!("only issued tokens are looked up, and `Choices::load` leaves them off")
     }
 
     fn is_preloaded(&self) -> bool {
+        false
+    }
+
+    fn is_standby(&self) -> bool {
         false
     }
 

@@ -118,9 +118,9 @@ impl Trial<'_> {
         if !self.args.grant.is_empty() {
             self.choose_roles_claim(&claims)?;
         }
-        if self.args.people && self.choices.lacks(people_setting("provisioner")?) {
+        if self.args.people && self.choices.lacks(Setting::Provisioner) {
             self.choices.put(
-                people_setting("provisioner")?,
+                Setting::Provisioner,
                 "sso",
                 "This role creates people, and grants their groups.",
             );
@@ -244,7 +244,7 @@ impl Trial<'_> {
         let grants = Vec::from_iter(self.args.grant.iter().map(|(grant, _)| grant.as_str()));
         let mut paths = Vec::new();
         find_grants(claims, "", &grants, &mut paths);
-        let config = self.choices.without(&["provisioner"]).load();
+        let config = self.choices.with(Setting::Provisioner, "").load();
         let usual = config.issuer(self.line.issuer).ok().and_then(|issuer| Some(issuer.policy.grants()?.0));
         let is_within = |path: &String, claim| *path == claim || path.starts_with(&format!("/{claim}/"));
         if !self.choices.lacks(Setting::RolesClaim)
@@ -252,8 +252,9 @@ impl Trial<'_> {
         {
             return Ok(());
         }
-        let risk =
-            |path: &String| self.risk(&self.choices.without(&["provisioner"]), Setting::RolesClaim, path);
+        let risk = |path: &String| {
+            self.risk(&self.choices.with(Setting::Provisioner, ""), Setting::RolesClaim, path)
+        };
         match (
             &Vec::from_iter(paths.iter().filter(|path| risk(path).is_none()))[..],
             paths.iter().find_map(risk),
@@ -277,18 +278,16 @@ impl Trial<'_> {
 
     fn choose_name(&mut self, claims: &Value) -> Result<String> {
         let present = NAME_CLAIMS.into_iter().find(|claim| claims[claim].is_string());
-        if let Some(claim) =
-            present.filter(|_| self.choices.0.iter().all(|choice| choice.setting.name() != "role_name_claim"))
-        {
+        if let Some(claim) = present.filter(|_| self.choices.lacks(Setting::RoleNameClaim)) {
             self.choices.put(
-                people_setting("role_name_claim")?,
+                Setting::RoleNameClaim,
                 claim,
                 "The token has it, and people know themselves by it.",
             );
         }
         let value =
             |claim: &str| if claim.starts_with('/') { claims.pointer(claim) } else { claims.get(claim) };
-        let name = self.choices.get(people_setting("role_name_claim")?).and_then(value).and_then(Value::as_str).ok_or_else(|| {
+        let name = self.choices.get(Setting::RoleNameClaim).and_then(value).and_then(Value::as_str).ok_or_else(|| {
             Failure::refusal("the token has no claim to name a person's role by")
                 .hint("Have the provider add preferred_username to access tokens, or give --set role_name_claim=CLAIM.")
         })?;
@@ -342,10 +341,6 @@ fn find_grants(object: &Value, pointer: &str, grants: &[&str], paths: &mut Vec<S
             find_grants(value, &path, grants, paths);
         }
     }
-}
-
-fn people_setting(name: &str) -> Result<Setting> {
-    Setting::named(name).ok_or_else(|| Failure::new("this build cannot create people at login"))
 }
 
 fn refused(refusal: &Refusal) -> Failure {

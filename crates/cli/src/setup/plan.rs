@@ -67,8 +67,7 @@ impl Plan {
         }
         let library = server.library()?;
         let users = users::of_line(args, server, &named)?;
-        let provisioner =
-            Setting::named("provisioner").and_then(|setting| choices.get(setting)).filter(|_| args.people);
+        let provisioner = choices.get(Setting::Provisioner).filter(|_| args.people);
         let sql = [extension(server)?, users::statements(server, &named, provisioner)?].concat();
         let roles = own_role.map_or_else(|| [&named[..], &args.users].concat(), |own| vec![own]);
         let goal =
