@@ -64,7 +64,7 @@ need_chromium() {
 need_test_tools() {
   need_chromium
   need_device_flow
-  need_packages ca-certificates libpam-wrapper openssl systemd pamtester
+  need_packages ca-certificates libpam-wrapper openssl systemd pamtester pgbouncer
   need_java_example
   need_node_modules
   need_python_tools
