@@ -61,10 +61,20 @@ need_chromium() {
   command -v chromium >/dev/null || command -v chromium-browser >/dev/null || need_packages chromium
 }
 
+# Debian's package starts a service, which the tests do not use. One that was there before is left alone.
+need_pgbouncer() {
+  PATH=$PATH:/usr/sbin command -v pgbouncer >/dev/null && return
+  need_packages pgbouncer
+  local stop=(systemctl disable --now pgbouncer)
+  [ -d /run/systemd/system ] || return 0
+  if [ "$(id -u)" = 0 ]; then "${stop[@]}"; else sudo -n "${stop[@]}"; fi
+}
+
 need_test_tools() {
   need_chromium
   need_device_flow
-  need_packages ca-certificates libpam-wrapper openssl systemd pamtester pgbouncer
+  need_packages ca-certificates libpam-wrapper openssl systemd pamtester
+  need_pgbouncer
   need_java_example
   need_node_modules
   need_python_tools
