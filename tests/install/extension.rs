@@ -13,12 +13,13 @@ fn start() -> (Cluster, String) {
 }
 
 #[test]
-fn an_unprivileged_role_can_read_and_call_nothing() {
+fn an_unprivileged_role_can_read_and_call_nothing_but_its_claims() {
     let (cluster, token) = start();
     let arguments =
         "(SELECT string_agg('NULL::' || format_type(t, NULL), ', ') FROM unnest(proargtypes::oid[]) t)";
     let statements = cluster.sql(&format!(
         "SELECT format('SELECT bearer.%I(%s)', proname, {arguments}) {FUNCTIONS}
+         AND proname NOT IN ('claims', 'claim', 'identity')
          UNION ALL SELECT format('TABLE bearer.%I', relname) {RELATIONS}"
     ));
     assert_mentions(

@@ -1,5 +1,7 @@
 //! Taking access away.
 
+mod broken_reloads;
 mod deny_file;
 mod ending_sessions;
 mod model;
+mod standing;

@@ -4,3 +4,4 @@ mod access;
 mod protocol;
 mod roles;
 mod server;
+mod taking_away;

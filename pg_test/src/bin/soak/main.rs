@@ -2,6 +2,7 @@
 //!
 //! `site` sets up the server and its provider, `clients` logs in, `upsets` does the changing and
 //! breaking, `ledger` knows what each login should have got, and `audit` looks at what is left.
+//! Then comes a long run of [`pg_test::model`].
 
 mod audit;
 mod clients;
@@ -15,6 +16,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::Parser;
+use pg_test::Cluster;
+use pg_test::model::{Model, PEOPLE, STANDING};
 
 use crate::audit::Audit;
 use crate::site::Site;
@@ -34,6 +37,12 @@ struct Arguments {
     /// Stop and fail after this many minutes.
     #[arg(long, default_value_t = 30)]
     minutes: u32,
+    /// Steps of the model of standing, which runs afterwards.
+    #[arg(long, default_value_t = 600)]
+    steps: usize,
+    /// The model's seed; by default, a new one.
+    #[arg(long)]
+    seed: Option<u64>,
 }
 
 /// What all threads share.
@@ -105,7 +114,10 @@ fn main() -> ExitCode {
     report.push(audit.finish(ledger, logins));
     println!("\n{logins} logins from {CLIENTS} clients in {} s", began.elapsed().as_secs());
     println!("{}\n{}\n", ledger.outcomes(), report.join("\n"));
-    let faults = ledger.faults();
+    let mut faults = ledger.faults();
+    let (seed, steps) = (arguments.seed.unwrap_or_else(|| fastrand::u64(..1_000_000)), arguments.steps);
+    println!("The model: {steps} steps with seed {seed}");
+    faults.extend(Model::start(Cluster::builder, true, seed).run(&[STANDING, PEOPLE].concat(), steps).err());
     if faults.is_empty() {
         println!("Passed: no wrong admission, no valid token refused outside a window, no crash, no leak.");
         return ExitCode::SUCCESS;

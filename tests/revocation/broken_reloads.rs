@@ -1,0 +1,88 @@
+//! A denial holds whatever else is wrong with the settings, and whenever the reload comes.
+
+use std::process::Command;
+
+use pg_test::{Cluster, Key, Line, Route, assert_end, assert_mentions, claims, issuer, wait_until};
+use serde_json::json;
+
+fn start() -> (Cluster, String) {
+    let key = Key::new("k", "EdDSA");
+    let builder = Cluster::trusting(&key).set("pg_bearer.deny_file", "deny").file("deny", "");
+    (builder.line(Line::default()).start(), key.sign(&claims(json!({}))))
+}
+
+#[test]
+fn a_broken_tables_deny_file_applies_to_issued_tokens() {
+    let tables = format!(
+        "[issuer.'{}']\nprofile = 'issued'\n[issuer.other]\nclock_skew = 'soon'\ndeny_file = 'deny'",
+        issuer()
+    );
+    let builder = Cluster::builder()
+        .policy(&[("issuers_file", "issuers")])
+        .file("issuers", tables)
+        .file("deny", "identity alice");
+    let cluster = builder.line(Line::default()).roles(&["alice", "bob"]).start();
+    let [alice, bob] =
+        ["alice", "bob"].map(|role| cluster.sql(&format!("SELECT token FROM bearer.issue_token('{role}')")));
+    cluster.refuses("alice", &alice, "token_denied");
+    let session = cluster.login(Route::OAuth, "bob", &bob).unwrap();
+    cluster.write("deny", "identity bob");
+    cluster.reload();
+    assert_end(&cluster, [session], "token_denied");
+}
+
+#[test]
+fn the_last_good_list_stays_while_postgresql_conf_has_an_error() {
+    for error in ["work_mme = 1", "not a setting", "include 'missing.conf'"] {
+        let (cluster, token) = start();
+        let conf = std::fs::read_to_string(cluster.data().join("postgresql.conf")).unwrap();
+        cluster.write("postgresql.conf", format!("{conf}{error}\n"));
+        cluster.write("deny", "identity alice");
+        assert_mentions(&cluster.reload(), &["no changes were applied"]);
+        cluster.remove("deny");
+        assert_mentions(
+            &cluster.reload(),
+            &["WARNING:  pg_bearer found a problem in deny file", "last good"],
+        );
+        cluster.refuses("alice", &token, "token_denied");
+    }
+}
+
+#[test]
+fn a_session_that_slept_through_a_denial_does_not_trust_its_own_old_list() {
+    let key = Key::new("k", "EdDSA");
+    let builder =
+        Cluster::trusting(&key).set("pg_bearer.deny_file", "deny").file("deny", "").line(Line::default());
+    let cluster = builder.sql("GRANT EXECUTE ON FUNCTION bearer.use_token TO alice").start();
+    let mut pool = cluster.login(Route::OAuth, "alice", &key.sign(&claims(json!({})))).unwrap();
+    cluster.write("deny", "identity bob");
+    cluster.reload();
+    cluster.remove("deny");
+    cluster.reload();
+    let error =
+        pool.query("SELECT bearer.use_token($1)", &[&key.sign(&claims(json!({"sub": "bob"})))]).unwrap_err();
+    assert_eq!(error.message, "config_invalid");
+}
+
+#[test]
+fn a_worker_that_is_starting_does_not_miss_a_reload() {
+    let (cluster, token) = start();
+    let signal =
+        |name: &str, pid: &str| assert!(Command::new("kill").args([name, pid]).status().unwrap().success());
+    // It sleeps for this long between its fork and its first line of ours.
+    cluster.set("post_auth_delay", "2").reload();
+    let session = cluster.login(Route::OAuth, "alice", &token).unwrap();
+    let children = || std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid())).unwrap();
+    let is_worker = |pid: &&str| {
+        std::fs::read_to_string(format!("/proc/{pid}/cmdline"))
+            .is_ok_and(|title| title.contains("pg_bearer worker"))
+    };
+    let worker = || children().split_whitespace().find(is_worker).map(str::to_owned);
+    let first = worker().unwrap();
+    signal("-TERM", &first);
+    wait_until("a new worker is forked", || worker().is_some_and(|pid| pid != first));
+    cluster.write("deny", "identity alice");
+    cluster.unset("post_auth_delay").reload();
+    cluster.wait_for_log(Default::default(), "pg_bearer ended the session");
+    assert_end(&cluster, [session], "token_denied");
+}
