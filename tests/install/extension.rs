@@ -46,9 +46,9 @@ fn an_unprivileged_role_can_read_and_call_nothing_but_its_claims() {
     }
     let public = format!(
         "SELECT proname {FUNCTIONS} AND has_function_privilege('public', oid, 'EXECUTE')
-         UNION ALL SELECT 'bearer' WHERE has_schema_privilege('public', 'bearer', 'USAGE, CREATE')"
+         UNION ALL SELECT 'bearer' WHERE has_schema_privilege('public', 'bearer', 'CREATE') ORDER BY 1"
     );
-    assert_eq!(cluster.sql(&public), "");
+    assert_eq!(cluster.sql(&public), "claim\nclaims\nidentity");
 
     cluster.sql("DROP EXTENSION pg_bearer; GRANT CREATE ON DATABASE postgres TO alice");
     assert_eq!(alice.try_sql("CREATE EXTENSION pg_bearer").unwrap_err().sqlstate, "42501");

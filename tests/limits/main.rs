@@ -7,6 +7,7 @@ mod issued;
 mod provider;
 mod reports;
 mod scim;
+mod sessions;
 mod tokens;
 
 use std::fs;
@@ -52,6 +53,7 @@ trials! {
     "A service account's name" => issued::account_name,
     "An issued token's life" => issued::token_life,
     "Identities behind an issued token" => issued::identities_behind,
+    "Memberships that a managed role's session is watched for" => sessions::watched_memberships,
     "Issuers in `bearer.stat_logins`" => reports::counted_issuers,
     "`client` and `token_id` in `bearer.sessions`" => reports::session_columns,
     "A value in a log entry" => reports::logged_value,

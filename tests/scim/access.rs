@@ -241,6 +241,7 @@ fn the_accounts_sql_rights_reach_only_its_own_inactive_users() {
         sessions.each_mut().map(|session| session.is_alive())
     };
     assert_eq!(end_all("SELECT"), [true; 4]);
-    assert_eq!(end_all("UPDATE bearer.scim_resources SET active = false"), [true, false, true, true]);
+    assert_eq!(end_all("UPDATE bearer.scim_resources SET active = false"), [true; 4]);
+    assert_eq!(end_all("ALTER ROLE ada NOLOGIN"), [true, false, true, true]);
     server.put(&cy.path, json!({"userName": "cy"})).fails(404, "");
 }

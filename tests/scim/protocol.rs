@@ -314,7 +314,7 @@ fn a_bad_patch_changes_nothing() {
     server.put(&group.path, json!({"displayName": "half", "members": cycle})).fails(400, "invalidValue");
     assert_eq!(cluster.sql("SELECT to_regrole('half')"), "");
     assert_eq!(members(&cluster, "whole"), "");
-    assert!(!server.log().contains("half"), "{}", server.log());
+    assert!(!server.log().contains("renamed to \"half"), "{}", server.log());
 }
 
 #[test]

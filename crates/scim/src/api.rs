@@ -224,7 +224,7 @@ impl Call<'_> {
     fn take_away(&mut self, kind: Kind, id: &str, request: &Request) -> Result<()> {
         let old = self.store.lock_lightly(kind, id)?;
         let members = self.members(&old)?;
-        let wanted = match *request.method {
+        let mut wanted = match *request.method {
             Method::DELETE => json!({"active": false, "members": []}),
             _ => Self::wanted(&old, &members, request)?.0.into(),
         };
@@ -232,6 +232,10 @@ impl Call<'_> {
             crate::filter::text(&wanted["active"]).is_some_and(|text| text.eq_ignore_ascii_case("false"));
         if kind == Kind::User && is_inactive {
             return self.set_active(&old, false);
+        }
+        // A PATCH starts from today's members, so one without an id was added, and stands for none of them.
+        if let (Some(Value::Array(members)), &Method::PATCH) = (wanted.get_mut("members"), request.method) {
+            members.retain(|member| member["value"].is_string());
         }
         match wanted.get("members").map(|wanted| member_ids(Some(wanted))) {
             Some(Ok(wanted)) => self.change_members(&old, &members, &(&members & &wanted)),

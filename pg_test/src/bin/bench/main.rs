@@ -6,6 +6,7 @@ mod report;
 mod scenarios;
 mod scim;
 mod stage;
+mod worker;
 
 use clap::{Parser, ValueEnum};
 
@@ -35,6 +36,10 @@ fn main() {
         report::heading(scenario);
         if scenario == Scenario::Scim {
             scim::run();
+            continue;
+        }
+        if scenario == Scenario::Worker {
+            worker::run();
             continue;
         }
         if scenario == Scenario::Growth {

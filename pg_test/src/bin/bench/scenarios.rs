@@ -41,6 +41,8 @@ pub(crate) enum Scenario {
     Issued,
     /// Preloaded: logins per second with several clients at once
     Throughput,
+    /// The worker, with 10,000 labelled roles and 1,000 idle token sessions, straight after a start
+    Worker,
     /// Provisioning 10,000 users with SCIM, against 1,000
     Scim,
     /// Each input that can grow, at ten times a usual size against that size
@@ -88,7 +90,7 @@ impl Scenario {
             Self::Throughput => {
                 (talos, vec![Case::scram(), Case::oauth("RS256", &token), Case::password(&token)])
             }
-            Self::Scim | Self::Growth => unreachable!("it sets up its own clusters"),
+            Self::Worker | Self::Scim | Self::Growth => unreachable!("it sets up its own clusters"),
             Self::Provider => return with_provider(&key, "offline", "0", at_most(1.10)),
             Self::Online => return with_provider(&key, "online", "0", Target::default()),
             Self::OnlineCached => return with_provider(&key, "online", "5min", Target::default()),

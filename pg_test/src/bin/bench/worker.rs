@@ -13,12 +13,18 @@ const SPAN: Duration = Duration::from_secs(20);
 
 pub(crate) fn run() {
     let builder = Cluster::builder().policy(&[("profile", "issued")]).line(Line::default()).set("ssl", "off");
-    let cluster = builder.set("shared_buffers", "128MB").set("max_connections", (SESSIONS + 20).to_string()).start();
+    let cluster =
+        builder.set("shared_buffers", "128MB").set("max_connections", (SESSIONS + 20).to_string()).start();
     create_service_accounts(&cluster, 10_000);
-    let issue = |n| (format!("service_{n}"), cluster.sql(&format!("SELECT token FROM bearer.issue_token('service_{n}')")));
+    let issue = |n| {
+        (format!("service_{n}"), cluster.sql(&format!("SELECT token FROM bearer.issue_token('service_{n}')")))
+    };
     let tokens: Vec<_> = (1..=SESSIONS).map(issue).collect();
     cluster.restart();
-    let _sessions: Vec<_> = tokens.iter().map(|(role, token)| cluster.login(Route::OAuth, &**role, token).expect("a session")).collect();
+    let _sessions: Vec<_> = tokens
+        .iter()
+        .map(|(role, token)| cluster.login(Route::OAuth, &**role, token).expect("a session"))
+        .collect();
 
     let mut admin = cluster.admin("postgres");
     let find = "SELECT pid FROM pg_stat_activity WHERE backend_type = 'pg_bearer worker'";
@@ -40,7 +46,8 @@ pub(crate) fn run() {
             thread::sleep(Duration::from_millis(100));
         }
         let percent = (nanoseconds() - before) / began.elapsed().as_nanos() as f64 * 100.0;
-        let target = target.map(|most| verdict(&format!("under {most}%"), percent < most)).unwrap_or_default();
+        let target =
+            target.map(|most| verdict(&format!("under {most}%"), percent < most)).unwrap_or_default();
         println!("  {what:34} {percent:5.2}% of a core  {target}");
     }
 }
