@@ -88,20 +88,25 @@ pub(super) fn pending_preload(files: &ConfFiles) -> Option<Problem> {
 
 /// Values that `ALTER SYSTEM` or the command line lays over what someone has written in a file.
 pub(super) fn overridden(files: &ConfFiles) -> Vec<Problem> {
-    let is_ours = |name: &str| {
-        name.starts_with("pg_bearer.")
-            || ["oauth_validator_libraries", "shared_preload_libraries", "ssl"].contains(&name)
+    // Of PostgreSQL's own parameters, only an override that takes away what logins need is news.
+    let loses = |item: &&Assignment| {
+        let winner = files.value(&item.name).unwrap_or_default();
+        match item.name.as_str() {
+            "ssl" => guc::is_on(&item.value) && !guc::is_on(&winner),
+            "oauth_validator_libraries" | "shared_preload_libraries" => {
+                item.value.contains("pg_bearer") && !winner.contains("pg_bearer")
+            }
+            name => name.starts_with("pg_bearer.") && !item.value.is_empty() && item.value != winner,
+        }
     };
     let written =
         |name: &str| files.assignments.iter().rfind(|item| item.name == name && !item.by_alter_system);
     let reset =
         |item: &Assignment| format!("Run ALTER SYSTEM RESET {}, or remove the other line.", item.name);
     let mut problems = Vec::new();
-    for item in
-        files.assignments.iter().filter(|item| is_ours(&item.name)).filter_map(|item| written(&item.name))
-    {
+    let is_last = |item: &&Assignment| written(&item.name).is_some_and(|last| last.place == item.place);
+    for item in files.assignments.iter().filter(is_last).filter(loses) {
         let (winner, hint) = match files.deciding(&item.name) {
-            _ if files.value(&item.name).as_ref() == Some(&item.value) => continue,
             Some(winner) => (winner.place.as_str(), reset(winner)),
             None => ("the server's command line", "Change it there, or remove the line.".to_owned()),
         };

@@ -2,12 +2,14 @@
 //! the session after it has.
 
 use pg_bearer_core::discovery::bare_issuer;
+use pg_bearer_core::people::{Plan, Wanted};
 use pg_bearer_core::text::quote;
 use pgrx::Spi;
 
 use crate::hba::TokenLine;
 use crate::hba::names::{Asked, Who};
 use crate::hba::reach::{Client, Reach};
+use crate::pg::roles;
 
 /// A login that is asked about, less its token.
 pub(super) struct Question<'a> {
@@ -77,14 +79,16 @@ pub(super) fn refusal_by_postgresql(
     line: &TokenLine,
     question: &Question<'_>,
     token: &[u8],
+    wanted: Option<&Wanted>,
 ) -> Option<String> {
     const QUERY: &str = "
         SELECT CASE
-            WHEN $2 IS NULL THEN CASE WHEN NOT (rolreplication OR rolsuper) THEN 'replication' END
+            WHEN $2 IS NULL THEN CASE WHEN (rolreplication OR rolsuper) IS NOT TRUE THEN 'replication' END
             WHEN d.oid IS NULL THEN 'absent'
             WHEN NOT datallowconn OR datconnlimit = -2 OR datconnlimit = 0 AND rolsuper IS NOT TRUE THEN 'closed'
             WHEN rolconnlimit = 0 AND NOT rolsuper THEN 'limit'
-            WHEN NOT has_database_privilege(r.oid, d.oid, 'CONNECT') THEN 'connect'
+            WHEN NOT EXISTS (SELECT FROM unnest($3 || coalesce(rolname::text, 'public')) holder
+                             WHERE has_database_privilege(holder, d.oid, 'CONNECT')) THEN 'connect'
         END
         FROM (SELECT) one LEFT JOIN pg_roles r ON rolname = $1 LEFT JOIN pg_database d ON datname = $2";
     if !carries(line, token) {
@@ -92,7 +96,11 @@ pub(super) fn refusal_by_postgresql(
             "PostgreSQL refuses a bearer token with characters other than letters, digits and -._~+/";
         return Some(format!("token_malformed: {detail}. Hint: Send it as the password, on a pam line."));
     }
-    let arguments = [question.role.into(), question.database.into()];
+    // The groups that a person gains at this login count already.
+    let is_hers = |plan: &Plan| plan.name.is_some() || plan.role == roles::oid(question.role);
+    let gained =
+        wanted.and_then(|wanted| wanted.plan(roles::CATALOG).ok()).filter(is_hers).unwrap_or_default().grant;
+    let arguments = [question.role.into(), question.database.into(), gained.into()];
     let cause: String = Spi::connect(|spi| spi.select(QUERY, None, &arguments)?.first().get_one()).ok()??;
     let (role, database) = (quote(question.role), quote(question.database.unwrap_or_default()));
     Some(match &*cause {

@@ -105,7 +105,9 @@ fn explain(token: &[u8], question: &Question<'_>) -> Vec<Row> {
     rows.extend(passed.into_iter().map(|step| (step.name.to_owned(), true, step.detail)));
     rows.push(match (&verdict.outcome, verdict.identity.as_deref()) {
         (Err(refusal), identity) => refused(last, refusal, identity),
-        (Ok(_), _) if let Some(detail) = refusal_by_postgresql(found, question, token) => {
+        (Ok(_), _)
+            if let Some(detail) = refusal_by_postgresql(found, question, token, verdict.wanted.as_ref()) =>
+        {
             ("session".to_owned(), false, detail)
         }
         (Ok(_), identity) => {

@@ -2,6 +2,7 @@
 
 use pg_test::command::{Runs, examples};
 use pg_test::oidc::{CLIENT_SECRET, DATABASE_CLIENT, Format, Provider};
+use pg_test::stock::{Layout, Stock};
 use pg_test::{
     ACCEPTED, AUDIENCE, Cluster, Credential, Key, Line, Login, Route, assert_mentions, assert_omits, claims,
     issuer, offline,
@@ -205,6 +206,27 @@ fn values_that_alter_system_left_behind_are_a_warning() {
     cluster.policy(&offline(&[("audience", "mail")]));
     examples("first-login.md", "sql").concat().lines().for_each(|statement| _ = cluster.sql(statement));
     cluster.assert_finds_nothing();
+}
+
+#[test]
+fn an_override_is_a_warning_only_if_it_takes_something_away() {
+    let stock = Stock::start(Layout::Debian);
+    let cluster = &stock.cluster;
+    let site = "pg_bearer.audience = 'written'\noauth_validator_libraries = ''\nmax_connections = 50\n";
+    cluster.write(stock.folder.join("conf.d/site.conf"), site);
+    cluster.sql("CREATE EXTENSION pg_bearer");
+    cluster.sql("ALTER SYSTEM SET oauth_validator_libraries = 'pg_bearer'");
+    assert_omits(&cluster.findings().join("\n"), &["overrides"]);
+
+    cluster.sql("ALTER SYSTEM SET ssl = off");
+    let options = format!(
+        "-c config_file={}/postgresql.conf -c pg_bearer.audience=given -N 60",
+        stock.folder.display()
+    );
+    stock.as_server(&format!("pg_ctl restart -D {} -o '{options}'", cluster.data().display()));
+    cluster.assert_finds("warning", &["|ssl|", "postgresql.auto.conf"]);
+    cluster.assert_finds("warning", &["pg_bearer.audience", "command line overrides", "site.conf line 1"]);
+    assert!(next(cluster, 0).starts_with("Next: nothing"));
 }
 
 #[test]

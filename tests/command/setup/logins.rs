@@ -212,3 +212,53 @@ fn it_believes_no_token_that_it_has_not_verified_and_picks_no_shared_audience() 
     site.stock.command(&Site::options("--role app")).run().fails(1, "--token-stdin");
     site.stock.assert_is(&before);
 }
+
+#[test]
+fn people_get_roles_of_their_own() {
+    for layout in [Layout::Source, Layout::Debian] {
+        let site = Site::start(layout);
+        let stock = &site.stock;
+        let token = |name: &str, groups: &[&str]| {
+            site.token(json!({"sub": format!("id-{name}"), "preferred_username": name, "groups": groups}))
+        };
+        let (ada, before) = (token("ada", &["staff"]), stock.snapshot());
+        let options = |more: &str| {
+            Site::options(&format!("--grant staff=readers --grant ops=writers --people --apply {more}"))
+        };
+        stock.cluster.sql("CREATE ROLE legacy LOGIN CREATEROLE");
+        stock.setup(&options(""), &site.token(json!({"groups": ["staff"]}))).fails(1, "role_name_claim");
+        stock.setup(&options("--set provisioner=legacy"), &ada).fails(1, "not one to provision");
+        stock.setup(&options("--grant admins=postgres"), &ada).fails(1, "superuser");
+
+        let first = stock.setup(&options(""), &ada).exits(0).out;
+        let grant = "GRANT \"readers\" TO \"sso\" WITH ADMIN TRUE, INHERIT FALSE, SET FALSE;";
+        assert_mentions(&first, &[grant, "addresses\n    legacy\n\n", "No token logs in until you restart"]);
+        stock.as_server(first.lines().last().unwrap());
+        let again = stock.setup(&options("--json"), &ada).exits(0).json();
+        assert_eq!([&again["changed"], &again["login"]["role"]], [&json!(false), &json!("ada")]);
+
+        // Only a group that the login itself grants may connect.
+        stock.cluster.sql(
+            "REVOKE CONNECT ON DATABASE postgres FROM PUBLIC; GRANT CONNECT ON DATABASE postgres TO writers",
+        );
+        for (name, groups, works) in [
+            ("bob", &["ops"][..], true),
+            ("cy", &["staff"], false),
+            ("ada", &["staff", "ops"], true),
+            ("eve", &[], false),
+        ] {
+            let token = token(name, groups);
+            stock.cluster.pg_bearer(&format!("explain --role {name}")).feed(&token).exits(i32::from(!works));
+            assert_eq!(stock.login(Route::OAuth, name, &token), works.then(|| format!("oauth:id-{name}")));
+        }
+        assert_eq!(
+            stock
+                .cluster
+                .sql("SELECT pg_has_role('bob', 'writers', 'USAGE'), pg_has_role('bob', 'readers', 'USAGE')"),
+            "t|f"
+        );
+        assert_eq!(stock.login(Route::OAuth, "ada", &token("bob", &["ops"])), None);
+        stock.command("--undo").run().exits(0);
+        stock.assert_is(&before);
+    }
+}
