@@ -76,7 +76,8 @@ impl Authorizer<'_> {
             .person
             .as_ref()
             .and_then(|identity| catalog.person(login.line.issuer, identity, rules.lowercase_identity));
-        let own_name = trace.check("person", own_name(token, login))?;
+        let naming = own_name(token, login);
+        let own_name = naming.as_ref().ok().cloned().flatten();
         let is_own = own_name.is_some() || person.is_some() && person == requested;
         // Without a provisioner, the link alone opens her role.
         let grants = rules.grants.as_ref().filter(|_| !is_own || rules.provisioner.is_some());
@@ -87,6 +88,8 @@ impl Authorizer<'_> {
             .as_ref()
             .filter(|_| is_own || person.is_some())
             .and_then(|granted| self.wanted(token, &facts, granted, own_name));
+        // Only now, so that a name which is refused does not keep what the token takes away.
+        trace.check("person", naming)?;
         let plan = trace.check("person", wanted.as_ref().map(|wanted| self.plan(wanted)).transpose())?;
 
         if let Some(granted) = &granted {
