@@ -1,0 +1,61 @@
+//! From a first login to offboarding, with real psql, a real provider and a standby.
+
+use pg_test::oidc::{Format, Provider, SCOPE};
+use pg_test::{Line, assert_end, assert_mentions, device_flow};
+use serde_json::json;
+
+use crate::*;
+
+#[test]
+fn a_person_joins_changes_groups_and_leaves() {
+    // The provider's accounts are fixed, so two of them stand for her before and after the change.
+    let account = |groups: &[&str]| json!({"employee": "e1", "name": "ada", "groups": groups});
+    let provider = Provider::builder(Format::Rfc9068)
+        .claims("before", account(&["read", "write", "app"]))
+        .claims("after", account(&["write", "app"]))
+        .start();
+    let policy = offline(&[&POLICY[..], &[("identity_claim", "employee")]].concat());
+    let server = || {
+        Cluster::builder()
+            .policy(&policy)
+            .file(&format!("keys/{}.pem", provider.first_key().kid), &provider.first_key().pem)
+            .line(Line::new(provider.issuer()).scope(SCOPE).delegated())
+    };
+    let sales = "CREATE TABLE sales AS SELECT 42 AS total; GRANT SELECT ON sales TO readers";
+    let (primary, standby) = (server().sql(ROLES).sql(sales).start(), server().start());
+    standby.follow(&primary);
+    let psql = |cluster: &Cluster, account| {
+        let (mut psql, oauth) = (cluster.command("psql"), device_flow::parameters(&provider));
+        psql.args(["-XAt", "-c", "SELECT current_user, total FROM sales"]);
+        psql.arg(format!("host=127.0.0.1 sslmode=disable user=ada dbname=postgres {oauth}"));
+        device_flow::run(psql, &provider, account)
+    };
+
+    let old = provider.user_tokens("before", SCOPE).access;
+    assert_eq!(psql(&primary, "before").output, "ada|42\n");
+    standby.catch_up(&primary);
+    assert_eq!(psql(&standby, "before").output, "ada|42\n");
+
+    let open = [&primary, &standby].map(|cluster| (cluster, sessions(cluster, "ada", &old)));
+    assert_mentions(&psql(&primary, "after").errors, &["permission denied for table sales"]);
+    for (cluster, sessions) in open {
+        assert_end(cluster, sessions, "role_not_granted");
+    }
+    for mut session in sessions(&primary, "ada", &old) {
+        assert_eq!(session.try_sql("TABLE sales").unwrap_err().sqlstate, "42501");
+    }
+
+    let new = provider.user_tokens("after", SCOPE).access;
+    let open = [&primary, &standby]
+        .map(|cluster| (cluster, ["ada", "shared"].map(|role| sessions(cluster, role, &new))));
+    primary.sql("ALTER ROLE ada NOLOGIN");
+    for (cluster, sessions) in open {
+        assert_end(cluster, sessions.into_iter().flatten(), "role_disabled");
+    }
+    for cluster in [&primary, &standby] {
+        for (role, token) in [("ada", &old), ("ada", &new), ("shared", &old), ("shared", &new)] {
+            cluster.refuses(role, token, "role_disabled");
+        }
+        assert_mentions(&psql(cluster, "after").errors, &["OAuth bearer authentication failed"]);
+    }
+}
