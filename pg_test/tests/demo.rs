@@ -68,7 +68,7 @@ impl Drop for Demo {
 }
 
 #[test]
-fn it_logs_in_writes_and_is_refused_as_owner() {
+fn it_logs_in_writes_is_refused_as_owner_and_gives_a_person_her_role() {
     let mut demo = Demo::start(&[]);
     for text in [
         "and enter the code",
@@ -77,6 +77,8 @@ fn it_logs_in_writes_and_is_refused_as_owner() {
         "OAuth bearer authentication failed for user \"owner\"",
         "refused a token for role \"owner\": role_not_granted",
         "DETAIL:",
+        "oauth:u-1815 | ada          |     42",
+        "create role \"ada\"; grant \"readers\"",
     ] {
         demo.expect(text);
     }
@@ -108,7 +110,7 @@ fn keep_prints_a_command_that_reaches_both_servers() {
 
 #[test]
 fn ctrl_c_at_any_step_stops_it_and_cleans_up() {
-    for step in ["1. Start", "2. Start", "$ psql"] {
+    for step in ["1. Start", "2. Start", "$ psql", "6. Start"] {
         let mut demo = Demo::start(&["--keep"]);
         demo.expect(step);
         demo.press_ctrl_c();

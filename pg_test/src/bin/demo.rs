@@ -1,4 +1,5 @@
 //! `./dev demo`: psql logs in through its device flow, with a Talos token and a key on disk.
+//! Then a person logs in for the first time, and gets a role of her own.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::process::ExitCode;
@@ -9,12 +10,24 @@ use std::time::Duration;
 
 use pg_test::device_flow::{self, Run};
 use pg_test::oidc::{Format, Provider};
-use pg_test::{Cluster, Line, Postgres};
+use pg_test::{AUDIENCE, Cluster, Line, Postgres};
 use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 const CLIENT: &str = "billing-service";
 const POLICY: [(&str, &str); 3] = [("profile", "talos"), ("keys", "talos-keys"), ("databases", "billing")];
+const PERSON: &str = "ada";
+const PERSON_ID: &str = "u-1815";
+const PEOPLE_POLICY: [(&str, &str); 5] = [
+    ("audience", AUDIENCE),
+    ("roles_claim", "groups"),
+    ("role_map", "analysts=readers"),
+    ("role_name_claim", "preferred_username"),
+    ("provisioner", "sso"),
+];
+const PEOPLE_ROLES: &str = "CREATE ROLE readers;
+CREATE ROLE sso CREATEROLE;
+GRANT readers TO sso WITH ADMIN TRUE, INHERIT FALSE, SET FALSE;";
 
 /// What a shell reports for a command that Ctrl-C ended.
 const INTERRUPTED: u8 = 130;
@@ -28,11 +41,14 @@ fn main() -> ExitCode {
     let mut demo = None;
     let finished = panic::catch_unwind(AssertUnwindSafe(|| {
         let demo = demo.insert(Demo::start());
-        for step in [Demo::write_as_read_write, Demo::fail_as_owner] {
+        for step in [Demo::write_as_read_write, Demo::fail_as_owner, |_: &Demo| first_login()] {
             if stopped() {
                 return false;
             }
             step(demo);
+        }
+        if stopped() {
+            return false;
         }
         if keep {
             demo.invite();
@@ -43,7 +59,7 @@ fn main() -> ExitCode {
         true
     }));
     drop(demo);
-    println!("\nStopped the provider and the cluster, and removed their files.");
+    println!("\nStopped the providers and the clusters, and removed their files.");
     match finished {
         Ok(true) => ExitCode::SUCCESS,
         _ if stopped() => ExitCode::from(INTERRUPTED),
@@ -101,7 +117,7 @@ impl Demo {
              GRANT USAGE ON invoices_id_seq TO read_write",
         );
         show("key", &cluster.data().join(key_file).to_string_lossy());
-        show("settings", &POLICY.map(|(name, value)| format!("pg_bearer.{name} = '{value}'")).join("\n"));
+        show("settings", &settings(&POLICY));
         show("pg_hba.conf", &rule);
         Self { cluster, provider }
     }
@@ -130,12 +146,12 @@ impl Demo {
     }
 
     fn invite(&self) {
-        heading("Try it by hand, in another terminal");
+        heading("Try the Talos login by hand, in another terminal");
         let psql = Postgres::from_env().bindir.join("psql");
         println!(
             "\n   PGOAUTHDEBUG=UNSAFE no_proxy=127.0.0.1 {} '{}' 2> >(grep --line-buffered -v '^.lib' >&2)\n",
             psql.display(),
-            self.target("read_write"),
+            target(&self.cluster, &self.provider, "read_write"),
         );
         println!("   Open the address that psql prints, and sign in as {CLIENT} with any password.");
         println!("   PGOAUTHDEBUG lets libpq use an http issuer; grep hides the trace that it turns on.");
@@ -143,26 +159,72 @@ impl Demo {
         println!("\nPress Ctrl-C to stop.");
     }
 
-    fn target(&self, role: &str) -> String {
-        let (port, oauth) = (self.cluster.port(), device_flow::parameters(&self.provider));
-        format!("host=127.0.0.1 port={port} dbname=billing user={role} {oauth}")
-    }
-
-    /// Runs psql, approves its code, and prints what a person at the terminal would see.
     fn psql(&self, role: &str, statements: &[&str]) -> Run {
-        let mut psql = self.cluster.command("psql");
-        psql.args(["--no-psqlrc", "--echo-queries", "--pset=footer=off", &self.target(role)]);
-        psql.args(statements.iter().map(|statement| format!("--command={statement};")));
-        println!("\n   $ psql '{}'", self.target(role));
-        let run = device_flow::run(psql, &self.provider, CLIENT);
-        if !run.prompt.is_empty() {
-            println!("   {}\n   (The demo does so, and signs in as {CLIENT}.)\n", run.prompt);
-        }
-        for line in run.output.lines().chain(run.errors.lines()) {
-            println!("   {line}");
-        }
-        run
+        psql(&self.cluster, &self.provider, CLIENT, role, statements)
     }
+}
+
+fn first_login() {
+    heading("6. Start a provider for people, and a cluster that gives each of them a role");
+    let claims = json!({"preferred_username": PERSON, "groups": ["analysts"]});
+    let provider = Provider::builder(Format::Rfc9068).claims(PERSON_ID, claims.clone()).start();
+    let cluster = Cluster::builder()
+        .policy(&[&PEOPLE_POLICY[..], &[("keys", "keys")]].concat())
+        .set("log_line_prefix", "")
+        .file(&format!("keys/{}.pem", provider.first_key().kid), &provider.first_key().pem)
+        .hba(format!(
+            "host billing all 127.0.0.1/32 {}",
+            Line::new(provider.issuer()).delegated().oauth_method()
+        ))
+        .sql(PEOPLE_ROLES)
+        .databases(&["billing"])
+        .start();
+    cluster
+        .admin("billing")
+        .sql("CREATE TABLE invoices AS SELECT 42 AS amount; GRANT SELECT ON invoices TO readers");
+    show("token", &format!("sub \"{PERSON_ID}\", and {claims}"));
+    show("settings", &settings(&PEOPLE_POLICY));
+    show("roles", PEOPLE_ROLES);
+
+    heading(&format!("7. Log in as {PERSON}, a role that does not exist yet, and read what her group may"));
+    let run = psql(
+        &cluster,
+        &provider,
+        PERSON_ID,
+        PERSON,
+        &["SELECT system_user, current_user, amount FROM invoices"],
+    );
+    assert!(run.success, "psql could not log in and read");
+    let log = cluster.log();
+    println!(
+        "   {}",
+        log.lines().find(|line| line.contains("pg_bearer provisioned")).expect("an entry in the log")
+    );
+}
+
+fn target(cluster: &Cluster, provider: &Provider, role: &str) -> String {
+    let (port, oauth) = (cluster.port(), device_flow::parameters(provider));
+    format!("host=127.0.0.1 port={port} dbname=billing user={role} {oauth}")
+}
+
+/// Runs psql, approves its code as `account`, and prints what a person at the terminal would see.
+fn psql(cluster: &Cluster, provider: &Provider, account: &str, role: &str, statements: &[&str]) -> Run {
+    let (mut psql, target) = (cluster.command("psql"), target(cluster, provider, role));
+    psql.args(["--no-psqlrc", "--echo-queries", "--pset=footer=off", &target]);
+    psql.args(statements.iter().map(|statement| format!("--command={statement};")));
+    println!("\n   $ psql '{target}'");
+    let run = device_flow::run(psql, provider, account);
+    if !run.prompt.is_empty() {
+        println!("   {}\n   (The demo does so, and signs in as {account}.)\n", run.prompt);
+    }
+    for line in run.output.lines().chain(run.errors.lines()) {
+        println!("   {line}");
+    }
+    run
+}
+
+fn settings(policy: &[(&str, &str)]) -> String {
+    policy.iter().map(|(name, value)| format!("pg_bearer.{name} = '{value}'\n")).collect()
 }
 
 fn grants() -> Value {

@@ -2,6 +2,7 @@
 
 mod growth;
 mod measure;
+mod people;
 mod report;
 mod scenarios;
 mod scim;
@@ -40,6 +41,10 @@ fn main() {
         }
         if scenario == Scenario::Worker {
             worker::run();
+            continue;
+        }
+        if scenario == Scenario::People {
+            people::run(samples);
             continue;
         }
         if scenario == Scenario::Growth {

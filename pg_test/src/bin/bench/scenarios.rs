@@ -39,6 +39,8 @@ pub(crate) enum Scenario {
     OnlineCached,
     /// Preloaded: an issued token, among 10,000 service accounts that each have one
     Issued,
+    /// Preloaded: first logins, and logins that change nothing, among 10,000 linked people
+    People,
     /// Preloaded: logins per second with several clients at once
     Throughput,
     /// The worker, with 10,000 labelled roles and 1,000 idle token sessions, straight after a start
@@ -90,7 +92,9 @@ impl Scenario {
             Self::Throughput => {
                 (talos, vec![Case::scram(), Case::oauth("RS256", &token), Case::password(&token)])
             }
-            Self::Worker | Self::Scim | Self::Growth => unreachable!("it sets up its own clusters"),
+            Self::People | Self::Worker | Self::Scim | Self::Growth => {
+                unreachable!("it sets up its own clusters")
+            }
             Self::Provider => return with_provider(&key, "offline", "0", at_most(1.10)),
             Self::Online => return with_provider(&key, "online", "0", Target::default()),
             Self::OnlineCached => return with_provider(&key, "online", "5min", Target::default()),
