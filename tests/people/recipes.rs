@@ -47,7 +47,7 @@ impl Site {
         open
     }
 
-    /// `stranger` is a token with her name and another id.
+    /// `stranger` is a token with her name, another id, and a group that is named as a role.
     fn with_scim(&self, id: &str, token: &str, stranger: &str, deactivation: Value) {
         let (cluster, name) = (&self.cluster, "ada@acme.example");
         let server = scim::Server::spawn(scim::command(cluster, "scim"), &self.run(0));
@@ -58,7 +58,9 @@ impl Site {
         let group = server.group("Analysts", &[&ada]);
         self.run(1);
         assert_eq!(cluster.admits(name, token), id);
-        assert_ne!(cluster.outcome(name, stranger), pg_test::ACCEPTED);
+        for role in [name, "scim"] {
+            cluster.refuses(role, stranger, "identity_mismatch");
+        }
 
         let open = self.readers(name, token);
         server.patch(
@@ -106,7 +108,7 @@ fn entra() {
     let token = |id| {
         site.token(json!({
             "aud": "22222222-2222-2222-2222-222222222222", "ver": "2.0", "oid": id, "sub": "differs-for-each-app",
-            "scp": "db", "preferred_username": "ada@acme.example",
+            "scp": "db", "roles": ["scim"], "preferred_username": "ada@acme.example",
         }))
     };
     let (id, other) = ("33333333-3333-3333-3333-333333333333", "44444444-3333-3333-3333-333333333333");
@@ -122,7 +124,7 @@ fn entra() {
 fn okta() {
     let site = Site::start("Okta");
     let token = |id| {
-        site.token(json!({"aud": "api://postgres", "sub": "ada@acme.example", "uid": id, "cid": "0oapsql", "scp": ["db"]}))
+        site.token(json!({"aud": "api://postgres", "sub": "ada@acme.example", "uid": id, "cid": "0oapsql", "groups": ["scim"], "scp": ["db"]}))
     };
     site.with_scim(
         "00uada",

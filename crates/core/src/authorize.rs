@@ -51,7 +51,7 @@ pub(crate) struct Authorizer<'a> {
 }
 
 impl Authorizer<'_> {
-    /// For a login. Whatever the outcome, `wanted` is set if the token has a say in its holder's role.
+    /// For a login. Whatever the outcome, `wanted` is set if the token would change its holder's role.
     pub(crate) fn open_role(
         &self,
         checked: Checked<'_>,
@@ -91,6 +91,8 @@ impl Authorizer<'_> {
         // Only now, so that a name which is refused does not keep what the token takes away.
         trace.check("person", naming)?;
         let plan = trace.check("person", wanted.as_ref().map(|wanted| self.plan(wanted)).transpose())?;
+        // With nothing to do or to log, the login need not plan a second time.
+        wanted.take_if(|_| plan.as_ref().is_some_and(|plan| plan.is_empty() && plan.skipped.is_empty()));
 
         if let Some(granted) = &granted {
             let opens = check_grants(granted, plan.as_ref(), is_own, rules, login, catalog);
