@@ -16,5 +16,5 @@ pub(crate) fn watched_memberships(limit: usize) {
     assert_end(&cluster, vec![switched], "role_not_granted");
     assert_stay(&mut idle);
     cluster.sql(&format!("REVOKE g{limit} FROM alice"));
-    assert_end(&cluster, idle.into(), "role_not_granted");
+    assert_end(&cluster, idle, "role_not_granted");
 }
