@@ -1,14 +1,17 @@
-//! `bearer.claims()`, `claim()` and `identity()`.
+//! `bearer.claims()`, `claim()`, `identity()` and `use_token()`, all without pgrx's wrapper.
 //!
-//! A policy calls them for every row, so they are written without pgrx's wrapper, which costs more than
-//! comparing a row does. Each call site keeps its result until the session's claims change.
+//! A policy calls the first three for every row, and the wrapper costs more than comparing a row does. Each
+//! call site keeps its result until the session's claims change.
 
-use std::ffi::CString;
+use std::ffi::{CString, c_char, c_int};
+use std::ptr;
 
+use pgrx::PgSqlErrorCode::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 use pgrx::{FromDatum, IntoDatum, PgMemoryContexts};
 
 use crate::claims;
+use crate::extension::use_token::use_token;
 use crate::pg::{from_sql_text, items, session_value};
 
 macro_rules! readers {
@@ -30,6 +33,45 @@ readers! {
     pg_bearer_identity, pg_finfo_pg_bearer_identity => |_| claims::identity().into_datum();
     pg_bearer_claim, pg_finfo_pg_bearer_claim => |path| claims::claim(&from_sql_text(path)).into_datum();
     pg_bearer_claims, pg_finfo_pg_bearer_claims => |_| jsonb(&claims::json(|text| jsonb(text).is_some())?);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn pg_finfo_use_token_wrapper() -> &'static pg_sys::Pg_finfo_record {
+    &pg_sys::Pg_finfo_record { api_version: 1 }
+}
+
+/// pgrx raises an error anew when it leaves a guard, and then the log shows the statement, which may hold
+/// the token. So a refusal is raised outside the guard.
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn use_token_wrapper(call: FunctionCallInfo) -> Datum {
+    unsafe extern "C-unwind" {
+        fn errstart(level: c_int, domain: *const c_char) -> bool;
+        fn errcode(code: c_int) -> c_int;
+        fn errmsg_internal(format: *const c_char, ...) -> c_int;
+        fn errhidestmt(hide: bool) -> c_int;
+        fn errhidecontext(hide: bool) -> c_int;
+        fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+    }
+    // SAFETY: the one argument is of type `text`. The rest is what `ereport` expands to, and its jump
+    // passes nothing that must be dropped.
+    unsafe {
+        let outcome = pg_sys::panic::pgrx_extern_c_guard(|| {
+            let argument = (*call).args.as_slice(1)[0];
+            let token = <&[u8]>::from_datum(argument.value, argument.isnull);
+            use_token(token.unwrap_or_default()).map(|()| claims::identity().into_datum())
+        });
+        if let Err(code) = outcome {
+            errstart(pg_sys::PGERROR as c_int, ptr::null());
+            errcode(ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION as c_int);
+            errmsg_internal(c"%.*s".as_ptr(), code.len() as c_int, code.as_ptr());
+            errhidestmt(true);
+            errhidecontext(true);
+            errfinish(c"readers.rs".as_ptr(), 0, c"use_token".as_ptr());
+        }
+        let identity = outcome.ok().flatten();
+        (*call).isnull = identity.is_none();
+        identity.unwrap_or(Datum::null())
+    }
 }
 
 #[derive(Clone, Copy)]

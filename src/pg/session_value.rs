@@ -85,9 +85,9 @@ pub(crate) fn set(text: &str) {
     };
 }
 
-/// Sets what `obtain` gives, as `SET LOCAL` would. If that raises an error, the text is empty for the
+/// Sets what `obtain` gives, as `SET LOCAL` would. If that fails in any way, the text is empty for the
 /// rest of the transaction, whatever savepoint it is rolled back to.
-pub(crate) fn set_locally(obtain: impl FnOnce() -> String) {
+pub(crate) fn set_locally<E>(obtain: impl FnOnce() -> Result<String, E>) -> Result<(), E> {
     static CALLBACKS: Once = Once::new();
     // SAFETY: the library is never unloaded.
     CALLBACKS.call_once(|| unsafe {
@@ -101,13 +101,14 @@ pub(crate) fn set_locally(obtain: impl FnOnce() -> String) {
         std::mem::replace(locals, vec![(WHOLE_TRANSACTION, String::new())])
     });
     set("");
-    let text = obtain();
+    let text = obtain()?;
     set(&text);
     // SAFETY: it reads a global.
     let current = unsafe { pg_sys::GetCurrentSubTransactionId() };
     earlier.retain(|(id, _)| *id < current);
     earlier.push((current, text));
     HIDDEN.with_borrow_mut(|(_, locals)| *locals = earlier);
+    Ok(())
 }
 
 /// Drops the values that were set in this subtransaction or a later one.
@@ -133,10 +134,18 @@ unsafe extern "C-unwind" fn end_transaction(event: XactEvent::Type, _argument: *
 unsafe extern "C-unwind" fn end_subtransaction(
     event: SubXactEvent::Type,
     id: SubTransactionId,
-    _parent: SubTransactionId,
+    parent: SubTransactionId,
     _argument: *mut c_void,
 ) {
-    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        undo_from(id);
+    match event {
+        SubXactEvent::SUBXACT_EVENT_ABORT_SUB => undo_from(id),
+        // The parent takes the value over, so that a loop of savepoints keeps one and not all.
+        SubXactEvent::SUBXACT_EVENT_COMMIT_SUB => HIDDEN.with_borrow_mut(|(_, locals)| {
+            if let Some((_, text)) = locals.pop_if(|(setter, _)| *setter == id) {
+                locals.retain(|(setter, _)| *setter < parent);
+                locals.push((parent, text));
+            }
+        }),
+        _ => {}
     }
 }

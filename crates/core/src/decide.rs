@@ -7,7 +7,7 @@ use crate::check::Checked;
 use crate::config::{Config, Issuer};
 use crate::people::Wanted;
 use crate::text::quote;
-use crate::verify::{Credential, Verifier};
+use crate::verify::{Credential, Signatures, Verifier};
 use crate::{Admission, Host, Login, Refusal, Time, Trace};
 
 /// The end of a login.
@@ -43,7 +43,8 @@ pub fn decide(
     let mut open = |authorizer: Authorizer<'_>, checked: Checked<'_>, trace: &mut Trace| {
         authorizer.open_role(checked, &mut wanted, trace)
     };
-    let verdict = Path { login, config, host, clock, takes_issued: true }.follow(token, &mut open, trace);
+    let verdict = Path { login, config, host, clock, takes_issued: true, signatures: None }
+        .follow(token, &mut open, trace);
     let wanted = wanted.map(|wanted| if verdict.outcome.is_ok() { wanted } else { wanted.revocations() });
     Verdict { wanted, ..verdict }
 }
@@ -53,6 +54,7 @@ pub fn decide_for_transaction(
     token: &[u8],
     login: &Login<'_>,
     config: &Config,
+    signatures: &Signatures,
     host: &dyn Host,
     clock: Clock<'_>,
 ) -> Verdict {
@@ -61,7 +63,11 @@ pub fn decide_for_transaction(
     let mut open = |authorizer: Authorizer<'_>, checked: Checked<'_>, _: &mut Trace| {
         authorizer.open_transaction(checked)
     };
-    Path { login, config, host, clock, takes_issued: false }.follow(token, &mut open, &mut Trace::default())
+    Path { login, config, host, clock, takes_issued: false, signatures: Some(signatures) }.follow(
+        token,
+        &mut open,
+        &mut Trace::default(),
+    )
 }
 
 struct Path<'a> {
@@ -70,6 +76,7 @@ struct Path<'a> {
     host: &'a dyn Host,
     clock: Clock<'a>,
     takes_issued: bool,
+    signatures: Option<&'a Signatures>,
 }
 
 type LastStage<'a> = &'a mut dyn FnMut(Authorizer<'_>, Checked<'_>, &mut Trace) -> Result<Admission, Refusal>;
@@ -88,7 +95,7 @@ impl Path<'_> {
                 return Err(Refusal::IssuedTokenInTransaction);
             }
 
-            let verified = verifier.verify(&credential, trace)?;
+            let verified = verifier.verify_knowing(self.signatures, &credential, trace)?;
             identity = verified.reported_identity();
             let now = clock();
             let admission = authorize(

@@ -5,12 +5,12 @@
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use base64::{DecodeError, Engine};
 
-use super::{Source, Verified, Verifier};
+use super::{Signatures, Source, Verified, Verifier};
 use crate::claims::Claims;
 use crate::config::KidRule;
 use crate::json::Json;
 use crate::keys::{Algorithm, KeySet};
-use crate::{KeyNeed, Refusal};
+use crate::{KeyNeed, Refusal, Time};
 
 /// Whether `text` is three parts, of which the first is a JSON object. Opaque tokens have dots too.
 pub(super) fn looks_like_one(text: &str) -> bool {
@@ -47,7 +47,7 @@ fn not_three_parts(text: &str) -> Refusal {
 }
 
 impl<'a> Verifier<'a> {
-    pub(super) fn verify_jwt(&self, text: &str) -> Result<Verified<'a>, Refusal> {
+    pub(super) fn verify_jwt(&self, text: &str, known: Option<&Signatures>) -> Result<Verified<'a>, Refusal> {
         let policy = &self.issuer.policy;
         let [header, payload, signature] = parts(text).ok_or_else(|| not_three_parts(text))?;
         let signed = &text.as_bytes()[..header.len() + 1 + payload.len()];
@@ -74,10 +74,12 @@ impl<'a> Verifier<'a> {
             _ => Refusal::JwtMalformed { part: "signature" },
         })?;
 
-        let signer =
-            |keys: &KeySet| keys.verify(kid, algorithm, signed, &signature).map(|key| key.id.clone());
+        let signer = |keys: &KeySet, fetched_at: Option<Time>| {
+            let verify = || keys.verify(kid, algorithm, signed, &signature).map(|key| key.id.clone());
+            known.map_or_else(verify, |known| known.recall_or(text, fetched_at, verify))
+        };
         let signer = match &self.issuer.keys {
-            Some(keys) => signer(keys),
+            Some(keys) => signer(keys, None),
             None => self.with_provider_keys(signer),
         };
         let signer = signer.map_err(|refusal| match refusal {
@@ -96,10 +98,13 @@ impl<'a> Verifier<'a> {
 
     /// Tries the cached keys, and then newer ones as the provider may have added a key, or replaced one
     /// under the same id.
-    fn with_provider_keys<T>(&self, verify: impl Fn(&KeySet) -> Result<T, Refusal>) -> Result<T, Refusal> {
+    fn with_provider_keys<T>(
+        &self,
+        verify: impl Fn(&KeySet, Option<Time>) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
         let provider = self.issuer.provider(&self.login.line)?;
         let current = self.host.keys(&provider, KeyNeed::Current).map_err(Refusal::KeysUnavailable)?;
-        let refusal = match verify(&current.keys) {
+        let refusal = match verify(&current.keys, Some(current.fetched_at)) {
             Ok(verified) => return Ok(verified),
             Err(refusal) => refusal,
         };
@@ -107,7 +112,7 @@ impl<'a> Verifier<'a> {
             return Err(refusal);
         }
         match (self.host.keys(&provider, KeyNeed::Newer), refusal) {
-            (Ok(newer), _) => verify(&newer.keys),
+            (Ok(newer), _) => verify(&newer.keys, Some(newer.fetched_at)),
             (Err(outage), Refusal::KeyUnknown { known, skipped, .. }) => {
                 Err(Refusal::KeyUnknown { known, skipped, outage: Some(outage) })
             }

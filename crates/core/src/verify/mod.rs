@@ -5,8 +5,10 @@ mod macaroon;
 mod online;
 mod own_token;
 mod reply;
+mod signatures;
 
 pub use online::{Question, Reply};
+pub use signatures::Signatures;
 
 use self::macaroon::Macaroon;
 use crate::claims::Claims;
@@ -197,8 +199,17 @@ impl<'a> Verifier<'a> {
         credential: &Credential<'_>,
         trace: &mut Trace,
     ) -> Result<Verified<'a>, Refusal> {
+        self.verify_knowing(None, credential, trace)
+    }
+
+    pub(crate) fn verify_knowing(
+        &self,
+        known: Option<&Signatures>,
+        credential: &Credential<'_>,
+        trace: &mut Trace,
+    ) -> Result<Verified<'a>, Refusal> {
         let (step, verified) = match credential {
-            Credential::Jwt(text) => ("signature", self.verify_jwt(text)),
+            Credential::Jwt(text) => ("signature", self.verify_jwt(text, known)),
             Credential::Macaroon(text, macaroon) if self.issuer.policy.validation == Validation::Online => {
                 ("provider", self.ask_about_macaroon(text, macaroon))
             }

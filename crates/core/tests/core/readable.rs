@@ -50,8 +50,14 @@ fn claims_that_the_holder_chooses_are_left_out() {
 }
 
 fn in_transaction(world: &World, token: impl AsRef<[u8]>) -> &'static str {
-    let verdict =
-        decide_for_transaction(token.as_ref(), &world.login, &world.config, &world.host, &|| world.now);
+    let verdict = decide_for_transaction(
+        token.as_ref(),
+        &world.login,
+        &world.config,
+        &Default::default(),
+        &world.host,
+        &|| world.now,
+    );
     verdict.outcome.map_or_else(|refusal| refusal.reason().code(), |_| ACCEPTED)
 }
 
