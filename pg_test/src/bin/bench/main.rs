@@ -1,5 +1,6 @@
 //! Measures token logins against `trust`, taken in turn on one cluster.
 
+mod claims;
 mod growth;
 mod measure;
 mod people;
@@ -45,6 +46,10 @@ fn main() {
         }
         if scenario == Scenario::People {
             people::run(samples);
+            continue;
+        }
+        if scenario == Scenario::Claims {
+            claims::run(samples);
             continue;
         }
         if scenario == Scenario::Growth {

@@ -45,6 +45,8 @@ pub(crate) enum Scenario {
     Throughput,
     /// The worker, with 10,000 labelled roles and 1,000 idle token sessions, straight after a start
     Worker,
+    /// Row security on claims, against a literal and against set_config()
+    Claims,
     /// Provisioning 10,000 users with SCIM, against 1,000
     Scim,
     /// Each input that can grow, at ten times a usual size against that size
@@ -92,7 +94,7 @@ impl Scenario {
             Self::Throughput => {
                 (talos, vec![Case::scram(), Case::oauth("RS256", &token), Case::password(&token)])
             }
-            Self::People | Self::Worker | Self::Scim | Self::Growth => {
+            Self::People | Self::Worker | Self::Claims | Self::Scim | Self::Growth => {
                 unreachable!("it sets up its own clusters")
             }
             Self::Provider => return with_provider(&key, "offline", "0", at_most(1.10)),
