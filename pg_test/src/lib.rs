@@ -9,6 +9,7 @@ pub mod installation;
 pub mod macaroons;
 pub mod model;
 pub mod oidc;
+pub mod pgbouncer;
 pub mod programs;
 pub mod recipe;
 pub mod scim;
