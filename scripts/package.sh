@@ -135,15 +135,24 @@ task_package() (
   fi
 )
 
-# Installs the last commit in each way that the manual offers, each into its own copy of PostgreSQL,
-# and logs in there. It builds for release several times, which is too slow for "./dev test".
+# Prints the Debian mirror that this machine's apt uses, if there is one.
+debian_mirror() {
+  # shellcheck disable=SC2016 # apt expands these fields itself
+  apt-get indextargets --no-release-info --format '$(REPO_URI) $(RELEASE)' 2>/dev/null |
+    awk '$1 ~ /\/debian\/?$/ && $2 !~ /security/ { print $1; exit }'
+}
+
+# Installs in each way that the manual offers, each into a PostgreSQL of its own, and logs in there.
+# It builds for release several times, which is too slow for "./dev test".
 task_check-install() {
   need_build_tools
   need_test_tools
+  need_packages debootstrap debian-archive-keyring
   if [ ! -x "$CACHE/cargo-pgrx/bin/cargo-pgrx" ]; then
     say "building cargo-pgrx into $CACHE/cargo-pgrx (once)"
     logged "$CACHE/cargo-pgrx.log" cargo install --locked --debug --root "$CACHE/cargo-pgrx" cargo-pgrx@0.18.1
   fi
   build_debug
-  PATH=$CACHE/cargo-pgrx/bin:$PATH cargo test --locked --workspace --test install_from_source -- --nocapture "$@"
+  PG_BEARER_MIRROR=$(debian_mirror) PATH=$CACHE/cargo-pgrx/bin:$PATH \
+    cargo test --locked --workspace --test install_from_source -- --nocapture "$@"
 }

@@ -4,6 +4,7 @@
 //! [`Cluster::outcome`]. The rig panics when something that a test relies on goes wrong.
 
 pub mod command;
+pub mod debian;
 pub mod device_flow;
 pub mod installation;
 pub mod macaroons;
