@@ -29,8 +29,7 @@ stage() (
   strip --strip-unneeded -o "$tree/bin/pg_bearer" "$built/pg_bearer"
 
   sed "s/@CARGO_VERSION@/$version/" pg_bearer.control >"$tree/extension/pg_bearer.control"
-  shopt -s nullglob
-  cat sql/pg_bearer.sql sql/scim*.sql >"$tree/extension/pg_bearer--$version.sql"
+  install -m 644 sql/pg_bearer.sql "$tree/extension/pg_bearer--$version.sql"
   # An upgrade script may be a symbolic link, which "install" follows.
   for file in sql/pg_bearer--*--*.sql; do
     install -m 644 "$file" "$tree/extension"
