@@ -79,6 +79,7 @@ impl Json {
                     elements.into_iter().map(|raw| Self::parse(raw, depth + 1)).collect::<Option<_>>()?,
                 )
             }
+            b'"' if !text.contains('\\') => Self::String(text[1..text.len() - 1].to_owned()),
             b'"' => serde_json::from_str(text).map_or(Self::Unreadable, Self::String),
             b'n' => Self::Null,
             first @ (b't' | b'f') => Self::Bool(*first == b't'),
@@ -88,12 +89,18 @@ impl Json {
 
     /// Appends text that parses as this very value.
     pub(crate) fn write(&self, text: &mut String) {
-        let quoted = |string: &str| serde_json::to_string(string).expect("a string is JSON");
+        let quote = |string: &str, text: &mut String| {
+            if string.bytes().any(|byte| matches!(byte, ..b' ' | b'"' | b'\\')) {
+                text.push_str(&serde_json::to_string(string).expect("a string is JSON"));
+            } else {
+                text.extend(["\"", string, "\""]);
+            }
+        };
         match self {
             Self::Null => text.push_str("null"),
             Self::Bool(flag) => text.push_str(if *flag { "true" } else { "false" }),
             Self::Number(number) => text.push_str(&number.0),
-            Self::String(string) => text.push_str(&quoted(string)),
+            Self::String(string) => quote(string, text),
             Self::Unreadable => text.push_str(r#""\ud800""#),
             Self::Array(elements) => {
                 text.push('[');
@@ -106,7 +113,9 @@ impl Json {
             Self::Object(members) => {
                 text.push('{');
                 for (index, (name, value)) in members.iter().enumerate() {
-                    text.extend([if index > 0 { "," } else { "" }, &quoted(name), ":"]);
+                    text.extend((index > 0).then_some(','));
+                    quote(name, text);
+                    text.push(':');
                     value.write(text);
                 }
                 text.push('}');

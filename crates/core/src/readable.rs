@@ -30,7 +30,8 @@ impl Readable {
     pub fn claim(&self, path: &str) -> Option<String> {
         match self.0.find(path).ok()? {
             Found::Nothing | Found::One(Json::Null) => None,
-            Found::One(value) => json_text(value).map(|json| value.as_str().map_or(json, str::to_owned)),
+            Found::One(value @ Json::String(text)) => has_one_meaning(value).then(|| text.clone()),
+            Found::One(value) => json_text(value),
             Found::Many(values) => json_text(&Json::Array(values.into_iter().cloned().collect())),
         }
     }

@@ -104,7 +104,7 @@ impl Verified<'_> {
 
     /// As JSON, less those that the token's holder could choose, and those that only this server uses.
     pub(crate) fn claims_for_sql(&self) -> String {
-        let mut text = String::new();
+        let mut text = String::with_capacity(1024);
         match self
             .rules
             .profile
