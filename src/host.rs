@@ -2,8 +2,7 @@
 
 use pg_bearer_core::catalog::Catalog;
 use pg_bearer_core::config::Provider;
-use pg_bearer_core::verify::{Question, Reply};
-use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Time};
+use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Question, Reply, Time};
 use pg_bearer_provider::Client;
 
 use crate::pg::roles::CATALOG;

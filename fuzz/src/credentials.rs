@@ -4,8 +4,7 @@
 
 use std::cell::RefCell;
 
-use pg_bearer_core::Admission;
-use pg_bearer_core::verify::Reply;
+use pg_bearer_core::{Admission, Reply};
 use serde_json::Value;
 use serde_json::value::RawValue;
 

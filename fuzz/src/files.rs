@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::path::Path;
 
+use pg_bearer_core::TokenText;
 use pg_bearer_core::config::{Setting, Settings, Severity};
-use pg_bearer_core::issued::TokenText;
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::label::{Account, Label, MAX_LABEL_BYTES, Status};
 use pg_bearer_core::standing::{Bearer, Case, Holder, Standing, standing};

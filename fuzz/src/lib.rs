@@ -3,6 +3,7 @@
 
 mod credentials;
 mod files;
+mod provider;
 #[cfg(not(fuzzing))]
 pub mod seeds;
 #[allow(dead_code, unused_imports, reason = "the core's tests use the rest")]
@@ -17,7 +18,7 @@ use crate::world::World;
 /// A name, and what to run.
 pub type Target = (&'static str, fn(&[u8]) -> bool);
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 9] = [
     ("token", credentials::token),
     ("macaroon", credentials::macaroon),
     ("reply", credentials::reply),
@@ -25,6 +26,8 @@ pub const TARGETS: [Target; 7] = [
     ("label", files::label),
     ("settings", files::settings),
     ("deny", files::deny),
+    ("discovery", provider::discovery),
+    ("cache", provider::cache),
 ];
 
 /// Decides, and checks all that the server would then log or show.

@@ -5,6 +5,7 @@ use pg_test::{Key, jwks};
 use serde_json::json;
 
 use crate::files::KEYS_LINE;
+use crate::provider::NOW_MARK;
 use crate::world::{
     ISSUER, NOW, Signer, World, changed, claims, good_replies, header, macaroon_bytes, ory_claims,
 };
@@ -18,6 +19,8 @@ pub fn of(name: &str) -> Vec<Vec<u8>> {
         "keys" => keys(),
         "label" => labels(),
         "settings" => settings(),
+        "discovery" => discovery_documents(),
+        "cache" => cache_files(),
         "deny" => vec![
             "# Leavers\nidentity bob # gone\nclient \"a \"\"b\"\"\"\r\ntoken a#b\nkey k2\n".into(),
             "identity \"alice\" # gone\nclient app\ntoken t1\nkey k1".into(),
@@ -89,6 +92,22 @@ fn keys() -> Vec<Vec<u8>> {
     }
     seeds.push(keys[3].public_pem() + "-----BEGIN PRIVATE KEY-----\n");
     seeds.into_iter().map(String::into_bytes).collect()
+}
+
+fn discovery_documents() -> Vec<Vec<u8>> {
+    let online = json!({"issuer": ISSUER, "introspection_endpoint": format!("{ISSUER}/i?a=b#c"),
+        "introspection_endpoint_auth_methods_supported": ["client_secret_post"], "jwks_uri": "http://a:b@[::1]:1/"});
+    [json!({"issuer": ISSUER, "jwks_uri": ISSUER}), online].map(|document| document.to_string().into()).into()
+}
+
+fn cache_files() -> Vec<Vec<u8>> {
+    let document =
+        json!({"url": ISSUER, "body": jwks([&Key::new("k", "EdDSA")]).to_string(), "fetched_at": NOW_MARK});
+    let failing = json!({"format": 1, "began_at": NOW_MARK, "unknown_key_at": 5, "failure": {"at": NOW_MARK, "cause": "down"},
+        "document": changed(document.clone(), json!({"max_age": {"secs": 60, "nanos": 0}}))});
+    let unquoted =
+        |file: serde_json::Value| file.to_string().replace(&format!("\"{NOW_MARK}\""), NOW_MARK).into();
+    [json!({"format": 1, "document": document}), failing].map(unquoted).into()
 }
 
 fn labels() -> Vec<Vec<u8>> {

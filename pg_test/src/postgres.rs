@@ -33,6 +33,7 @@ static SERVER_USER: LazyLock<Option<(u32, u32)>> = LazyLock::new(|| {
 pub struct Postgres {
     pub bindir: PathBuf,
     pub pkglibdir: PathBuf,
+    pub headers: PathBuf,
 }
 
 impl Postgres {
@@ -43,7 +44,7 @@ impl Postgres {
 
     pub fn new(pg_config: impl AsRef<OsStr>) -> Self {
         let ask = |option| PathBuf::from(output(Command::new(&pg_config).arg(option)));
-        Self { bindir: ask("--bindir"), pkglibdir: ask("--pkglibdir") }
+        Self { bindir: ask("--bindir"), pkglibdir: ask("--pkglibdir"), headers: ask("--includedir-server") }
     }
 
     /// Fills `data` with a copy of a cluster that `initdb` made once for this installation.

@@ -1,9 +1,9 @@
 //! Issuing and listing tokens.
 
 use pg_bearer_core::catalog::RoleId;
-use pg_bearer_core::issued::{Issuing, Request, TokenText};
+use pg_bearer_core::issued::{Issuing, Request};
 use pg_bearer_core::label::{Account, Entry, Sha256, Status};
-use pg_bearer_core::{Admission, Time};
+use pg_bearer_core::{Admission, Time, TokenText};
 use pgrx::AnyArray;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::prelude::*;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pg_bearer_core::config::Issuer;
-use pg_bearer_core::keys::KeySet;
+use pg_bearer_core::keys::{KeySet, algorithm_names};
 use pg_bearer_core::{Line, Mapping, Time};
 use pgrx::prelude::*;
 
@@ -38,7 +38,7 @@ fn keys() -> TableIterator<
             rows.push((
                 Some(sql_text(name)).filter(|name| !name.is_empty()),
                 key.id.as_ref().map(sql_text),
-                usable.map(|algorithm| algorithm.name()).collect::<Vec<_>>().join(", "),
+                algorithm_names(usable),
                 sql_text(&key.source),
                 to_timestamp(loaded_at),
             ));
@@ -50,7 +50,7 @@ fn keys() -> TableIterator<
 /// The keys on disk, or else those in the cache. Nothing is fetched.
 fn trusted_keys(issuer: &Issuer, name: &str) -> Option<(KeySet, Time)> {
     if !issuer.policy.fetches_keys() {
-        return Some((issuer.keys.clone()?, issuer.loaded_at));
+        return Some((issuer.keys.as_ref()?.all().clone(), issuer.loaded_at));
     }
     let provider = issuer.provider(&Line { issuer: name, scope: "", mapping: Mapping::Delegated }).ok()?;
     host::client(&provider).trusted_keys().map(|cached| (cached.keys, cached.fetched_at))

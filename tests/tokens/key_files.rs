@@ -218,3 +218,19 @@ fn a_kubernetes_mount_is_followed_through_an_update() {
         cluster.refuses("alice", &token(&old), "key_unknown");
     }
 }
+
+#[test]
+fn without_preloading_a_file_that_is_named_after_a_kid_hides_no_other_key() {
+    let [named, in_set, misfiled, stranger] = ["k", "k", "inner", "k"].map(|kid| Key::new(kid, "ES256"));
+    let builder =
+        Cluster::trusting(&named).preloaded(false).file("keys/set.json", jwks([&in_set]).to_string());
+    let builder =
+        builder.file("keys/outer.jwk", misfiled.jwk().to_string()).file("keys/k.bak", stranger.public_pem());
+    let cluster = builder.line(Line::default()).start();
+    let mut table = cluster.table();
+    table.row("by its file", "alice", &token(&named), ACCEPTED);
+    table.row("the same id in a set", "alice", &token(&in_set), ACCEPTED);
+    table.row("by its own id", "alice", &token(&misfiled), ACCEPTED);
+    table.row("not by its file", "alice", &token(&misfiled.with_kid("outer")), "key_unknown");
+    table.row("a backup", "alice", &token(&stranger), "signature_invalid");
+}

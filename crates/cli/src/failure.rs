@@ -3,10 +3,6 @@
 use std::error::Error;
 use std::fmt::Display;
 
-use serde_json::json;
-
-use crate::terminal::{self, Format};
-
 /// What the exit status says.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Answer {
@@ -20,9 +16,9 @@ pub(crate) type Result<T = Answer> = std::result::Result<T, Failure>;
 /// Why a command stopped, worded as PostgreSQL's own programs word it.
 pub(crate) struct Failure {
     pub(crate) message: String,
-    detail: Option<String>,
-    hint: Option<String>,
-    answer: Answer,
+    pub(crate) detail: Option<String>,
+    pub(crate) hint: Option<String>,
+    pub(crate) answer: Answer,
 }
 
 impl Failure {
@@ -37,22 +33,6 @@ impl Failure {
 
     pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
-    }
-
-    pub(crate) fn report(self, format: Format) -> Answer {
-        terminal::tell(terminal::BAD, "error", &self.message);
-        for (label, text) in [("detail", &self.detail), ("hint", &self.hint)] {
-            if let Some(text) = text {
-                terminal::tell(terminal::NOTE, label, text);
-            }
-        }
-        if format == Format::Json {
-            // Standard error has said it already, should standard output be what failed.
-            let _ = terminal::print_json(
-                &json!({"error": self.message, "detail": self.detail, "hint": self.hint}),
-            );
-        }
-        self.answer
     }
 }
 

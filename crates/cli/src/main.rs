@@ -17,7 +17,7 @@ mod terminal;
 
 use std::process::ExitCode;
 
-use clap::{ArgAction, Parser, Subcommand};
+use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
 use crate::failure::{Answer, Failure};
 use crate::terminal::Format;
@@ -87,10 +87,10 @@ fn main() -> ExitCode {
         Command::Mint(args) => mint::run(&args, format),
         Command::Login(args) => login::run(&args, format),
         Command::Scim(args) => return pg_bearer_scim::run(args),
-        Command::Completions(args) => manual::print_completions(&args),
-        Command::Man(args) => manual::write_man_pages(&args),
+        Command::Completions(args) => manual::print_completions(&args, Cli::command()),
+        Command::Man(args) => manual::write_man_pages(&args, Cli::command()),
     };
-    outcome.unwrap_or_else(|failure: Failure| failure.report(format)).into()
+    outcome.unwrap_or_else(|failure: Failure| terminal::report(&failure, format)).into()
 }
 
 impl From<Answer> for ExitCode {

@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use clap::CommandFactory;
+use clap::Command;
 
 use crate::failure::{Answer, Context, Result};
-use crate::{Cli, terminal};
+use crate::terminal;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  source <(pg_bearer completions bash)")]
@@ -19,15 +19,15 @@ pub(crate) struct ManArgs {
     folder: PathBuf,
 }
 
-pub(crate) fn print_completions(args: &CompletionArgs) -> Result {
+pub(crate) fn print_completions(args: &CompletionArgs, mut command: Command) -> Result {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "pg_bearer", &mut script);
+    clap_complete::generate(args.shell, &mut command, "pg_bearer", &mut script);
     terminal::print(String::from_utf8_lossy(&script).trim_end())?;
     Ok(Answer::Yes)
 }
 
-pub(crate) fn write_man_pages(args: &ManArgs) -> Result {
-    clap_mangen::generate_to(Cli::command(), &args.folder)
+pub(crate) fn write_man_pages(args: &ManArgs, command: Command) -> Result {
+    clap_mangen::generate_to(command, &args.folder)
         .or_could_not(format!("write into \"{}\"", args.folder.display()))?;
     Ok(Answer::Yes)
 }

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use clap::ValueEnum;
+use jsonwebtoken::crypto::{CryptoProvider, JwtSigner, KeyUtils};
+use jsonwebtoken::errors::ErrorKind;
+use jsonwebtoken::{Algorithm, EncodingKey, Header, signature};
 use openssl::hash::MessageDigest;
 use openssl::pkey::{Id, PKey, Private};
 use openssl::sign::Signer;
@@ -69,35 +70,63 @@ enum Shape {
 pub(crate) fn run(args: &Args, format: Format) -> Result {
     let claims = claims(args, SystemTime::now())?;
     let key = read_key(&args.key)?;
-    let (algorithm, signer) = match key.id() {
-        Id::RSA if key.bits() >= 2048 => ("RS256", Signer::new(MessageDigest::sha256(), &key)),
-        Id::ED25519 => ("EdDSA", Signer::new_without_digest(&key)),
+    let (algorithm, from_der): (_, fn(&[u8]) -> EncodingKey) = match key.id() {
+        Id::RSA if key.bits() >= 2048 => (Algorithm::RS256, EncodingKey::from_rsa_der),
+        Id::ED25519 => (Algorithm::EdDSA, EncodingKey::from_ed_der),
         _ => {
             return Err(Failure::new(format!("cannot sign with \"{}\"", args.key.display()))
                 .hint("Use an Ed25519 key, or an RSA key of at least 2048 bits."));
         }
     };
-    if args.shape != Shape::Rfc9068 && algorithm != "RS256" {
+    if args.shape != Shape::Rfc9068 && algorithm != Algorithm::RS256 {
         terminal::warn("the server accepts this token only if pg_bearer.algorithms includes EdDSA");
     }
 
     let stem = args.key.file_stem().unwrap_or_default().to_string_lossy();
-    let header = json!({
-        "alg": algorithm,
-        "kid": args.kid.as_deref().unwrap_or(&stem),
-        "typ": if args.shape == Shape::Rfc9068 { "at+jwt" } else { "JWT" },
-    });
-    let signed = [&header, &claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-    let signature = signer
-        .and_then(|mut signer| signer.sign_oneshot_to_vec(signed.as_bytes()))
-        .or_could_not("sign the token")?;
-    let token = format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature));
+    let header = Header {
+        kid: Some(args.kid.clone().unwrap_or_else(|| stem.into_owned())),
+        typ: Some(if args.shape == Shape::Rfc9068 { "at+jwt" } else { "JWT" }.to_owned()),
+        ..Header::new(algorithm)
+    };
+    let _ = OPENSSL.install_default();
+    let key = from_der(&key.private_key_to_der().or_could_not("sign the token")?);
+    let token = jsonwebtoken::encode(&header, &claims, &key).or_could_not("sign the token")?;
 
     match format {
         Format::Json => terminal::print_json(&json!({"token": token, "header": header, "claims": claims}))?,
         Format::Text => terminal::print(&token)?,
     }
     Ok(Answer::Yes)
+}
+
+/// ring would not sign with an RSA key of over 4096 bits.
+static OPENSSL: CryptoProvider = CryptoProvider {
+    signer_factory: |algorithm, key| match PKey::private_key_from_der(key.as_bytes()) {
+        Ok(key) => Ok(Box::new(OpenSsl(*algorithm, key))),
+        Err(_) => Err(ErrorKind::InvalidKeyFormat.into()),
+    },
+    verifier_factory: |_, _| Err(ErrorKind::UnsupportedAlgorithm.into()),
+    key_utils: KeyUtils::new_unimplemented(),
+};
+
+struct OpenSsl(Algorithm, PKey<Private>);
+
+impl JwtSigner for OpenSsl {
+    fn algorithm(&self) -> Algorithm {
+        self.0
+    }
+}
+
+impl signature::Signer<Vec<u8>> for OpenSsl {
+    fn try_sign(&self, message: &[u8]) -> signature::Result<Vec<u8>> {
+        let signer = match self.0 {
+            Algorithm::RS256 => Signer::new(MessageDigest::sha256(), &self.1),
+            _ => Signer::new_without_digest(&self.1),
+        };
+        signer
+            .and_then(|mut signer| signer.sign_oneshot_to_vec(message))
+            .map_err(signature::Error::from_source)
+    }
 }
 
 fn claims(args: &Args, now: SystemTime) -> Result<Value> {

@@ -10,7 +10,7 @@ use anstream::AutoStream;
 use anstyle::{AnsiColor, Style};
 use serde_json::Value;
 
-use crate::failure::{Context, Result};
+use crate::failure::{Answer, Context, Failure, Result};
 
 pub(crate) const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub(crate) const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -83,6 +83,19 @@ pub(crate) fn column(text: &str, indent: usize) -> String {
 }
 
 static REAL_STDERR: OnceLock<File> = OnceLock::new();
+
+pub(crate) fn report(failure: &Failure, format: Format) -> Answer {
+    let Failure { message, detail, hint, answer } = failure;
+    tell(BAD, "error", message);
+    for (label, text) in [("detail", detail), ("hint", hint)] {
+        text.iter().for_each(|text| tell(NOTE, label, text));
+    }
+    if format == Format::Json {
+        // Standard error has said it already, should standard output be what failed.
+        let _ = print_json(&serde_json::json!({"error": message, "detail": detail, "hint": hint}));
+    }
+    *answer
+}
 
 /// Runs `work` with standard error passing through [`printable`], since libpq writes the server's
 /// notices and the provider's device prompt straight to it. All of that has been shown when this returns.

@@ -75,7 +75,7 @@ impl Verified<'_> {
         let facts = self.facts(identity, expires).and_then(|facts| {
             let denial =
                 config.denial(login.line.issuer, self.source().issued().is_some(), &facts.fingerprints);
-            denial.map_or(Ok(facts), |d| Err(Refusal::TokenDenied(d)))
+            denial.map_or(Ok(facts), |d| Err(d.into()))
         });
         let facts = trace.step("deny list", facts, |_| "No entry matches.".to_owned())?;
         Ok(Checked { token: self, facts })
@@ -99,7 +99,7 @@ impl Verified<'_> {
             {
                 let setting =
                     if ends_at_expiry { Setting::EndSessionAtExpiry } else { Setting::MaxTokenLifetime };
-                return Err(Refusal::ExpiryMissing { needed_by: Some(setting) });
+                return Err(Refusal::ExpiryMissing { needed_by: Some(setting.name()) });
             }
             Some(at) if now >= at.plus(rules.clock_skew) => return Err(Refusal::TokenExpired { at, now }),
             _ => {}

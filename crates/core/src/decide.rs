@@ -17,7 +17,7 @@ pub struct Verdict {
     pub identity: Option<String>,
     /// Yes or no.
     pub outcome: Result<Admission, Refusal>,
-    /// What the token says of its holder's own role. A yes holds only once that is so.
+    /// What the token says of its holder's own role, unless that is so already. A yes holds only once it is.
     pub wanted: Option<Wanted>,
 }
 

@@ -3,8 +3,7 @@
 use crate::catalog::Catalog;
 use crate::config::Provider;
 use crate::keys::KeySet;
-use crate::verify::{Question, Reply};
-use crate::{Outage, Time};
+use crate::{Outage, Secret, Time};
 
 /// The server in which a login happens.
 pub trait Host {
@@ -43,4 +42,27 @@ pub struct ProviderKeys {
     pub fetched_at: Time,
     /// Whether this very call fetched them, so that asking again is pointless.
     pub just_fetched: bool,
+}
+
+/// An HTTP request, less its address. The token is never part of a URL.
+#[derive(Clone, Debug)]
+pub struct Question {
+    /// Names and values.
+    pub headers: Vec<(&'static str, Secret)>,
+    /// What to POST; without it the request is a GET.
+    pub body: Option<Secret>,
+    /// What to POST in place of that and the `authorization` header, for a provider that takes a
+    /// client's secret only in the body (RFC 6749, section 2.3.1).
+    pub body_with_secret: Option<Secret>,
+}
+
+/// An HTTP response.
+#[derive(Clone)]
+pub struct Reply {
+    /// The status code.
+    pub status: u16,
+    /// The body, which may repeat the token and is never logged.
+    pub body: Vec<u8>,
+    /// Whether it came with `Cache-Control: no-store`.
+    pub no_store: bool,
 }

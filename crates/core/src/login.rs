@@ -2,6 +2,9 @@
 
 use std::net::IpAddr;
 
+/// Three times an Entra ID token with its full 200 groups.
+pub const MAX_TOKEN_BYTES: usize = 32_768;
+
 /// One attempt to log in, less the credential.
 #[derive(Clone, Debug)]
 pub struct Login<'a> {

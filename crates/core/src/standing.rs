@@ -80,7 +80,7 @@ pub fn standing(
     let names = inquiry.names.iter().map(|name| Fingerprint::of(Kind::Identity, name));
     let fingerprints: Vec<_> = bearer.fingerprints.iter().copied().chain(names).collect();
     if let Some(denial) = config.denial(&bearer.issuer, inquiry.issued_id().is_some(), &fingerprints) {
-        return Err(Refusal::TokenDenied(denial));
+        return Err(denial.into());
     }
     // A login has judged the expiry already, with the leeway for clocks.
     let ends = bearer.expires.filter(|_| policy.is_some_and(|policy| policy.end_session_at_expiry));

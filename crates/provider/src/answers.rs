@@ -7,8 +7,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use pg_bearer_core::Time;
-use pg_bearer_core::verify::{Question, Reply};
+use pg_bearer_core::{Question, Reply, Time};
 
 use crate::client::Client;
 use crate::schedule::is_within;

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::text::quote;
-use pg_bearer_core::verify::{Question, Reply};
-use pg_bearer_core::{KeyNeed, Outage, ProviderKeys};
+use pg_bearer_core::{KeyNeed, Outage, ProviderKeys, Question, Reply};
 use ring::digest::{Context, SHA256};
 
 use crate::cache::CacheFile;

@@ -30,14 +30,18 @@ impl Discovery {
     }
 
     pub(crate) fn parse(document: &Document, caller: Caller) -> Result<Self, Outage> {
-        let members: Value = serde_json::from_str(&document.body).unwrap_or_default();
-        let text = |name: &str| members[name].as_str().map(str::to_owned);
-        let issuer = text("issuer").ok_or_else(|| {
+        Self::from_json(&document.body).ok_or_else(|| {
             let cause = format!("the answer of {} is not a discovery document", quote(&document.url));
             Outage::new(cause, caller.check_address())
-        })?;
-        Ok(Self {
-            issuer,
+        })
+    }
+
+    /// `None` unless it is an object that names an issuer.
+    pub fn from_json(body: &str) -> Option<Self> {
+        let members: Value = serde_json::from_str(body).ok()?;
+        let text = |name: &str| members[name].as_str().map(str::to_owned);
+        Some(Self {
+            issuer: text("issuer")?,
             token_endpoint: text("token_endpoint"),
             device_authorization_endpoint: text("device_authorization_endpoint"),
             members,

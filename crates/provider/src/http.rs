@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use pg_bearer_core::Outage;
 use pg_bearer_core::config::Transport;
 use pg_bearer_core::text::{self, quote, quote_path};
-use pg_bearer_core::verify::{Question, Reply};
+use pg_bearer_core::{Outage, Question, Reply};
 use reqwest::blocking::Client;
 use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderMap, HeaderValue};
 use reqwest::{Proxy, Url, redirect};

@@ -11,16 +11,16 @@ use scim_v2::schema_urns::LIST_RESPONSE;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, log};
 use crate::filter::Condition;
-use crate::http::ROOT;
 use crate::query::Query;
 use crate::resource::{Draft, Object, member_ids, parse_body};
 use crate::schema::Kind;
 use crate::session::Session;
 use crate::store::{Store, Stored};
-use crate::{discovery, log, patch};
+use crate::{discovery, patch};
 
+pub(crate) const ROOT: &str = "/scim/v2";
 /// A page of very large groups ends early, as RFC 7644 section 3.4.2.4 allows.
 const MAX_PAGE_BYTES: usize = 16 * 1024 * 1024;
 

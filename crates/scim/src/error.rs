@@ -3,6 +3,7 @@
 use hyper::StatusCode;
 use scim_v2::models::errors::{ScimHttpError, ScimType};
 use scim_v2::{ValidationError, schema_urns};
+use std::io::Write;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -107,4 +108,9 @@ impl From<pg_bearer_pq::Error> for Error {
             _ => Self::unavailable(error),
         }
     }
+}
+
+/// Writes a line to standard error. A closed log does not stop provisioning.
+pub(crate) fn log(line: &str) {
+    let _ = std::io::stderr().write_all(format!("pg_bearer scim: {line}\n").as_bytes());
 }

@@ -14,16 +14,12 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::api::{self, Reply};
-use crate::error::{Error, Result};
-use crate::log;
-use crate::session::Sessions;
+use crate::api::{self, ROOT, Reply};
+use crate::error::{Error, Result, log};
+use crate::session::{MAX_REQUESTS, Sessions};
 
-pub(crate) const ROOT: &str = "/scim/v2";
 /// How long a client has for each of the TLS handshake, a request's head and its body.
 pub(crate) const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Each takes one of PostgreSQL's connections, of which there are 100 by default.
-pub(crate) const MAX_REQUESTS: usize = 16;
 const MAX_BODY_BYTES: usize = 1024 * 1024;
 
 pub(crate) struct Service {

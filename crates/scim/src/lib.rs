@@ -1,7 +1,7 @@
 //! `pg_bearer scim`: a SCIM 2.0 server (RFC 7643 and 7644) whose users and groups are PostgreSQL roles.
 //!
 //! A request passes through `listener` (sockets, TLS, shutdown), `http` (limits, the token) and
-//! `api` (endpoints) to `store`, which calls the functions of `sql/scim.sql` in a `session` that
+//! `api` (endpoints) to `store`, which calls the functions of `sql/pg_bearer.sql` in a `session` that
 //! the request's own token opened.
 
 #![forbid(unsafe_code)]
@@ -19,12 +19,13 @@ mod schema;
 mod session;
 mod store;
 
-use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use pg_bearer_pq::Target;
+
+use crate::error::log;
 
 /// The options of `pg_bearer scim`.
 #[derive(clap::Args)]
@@ -76,9 +77,4 @@ fn start(args: Args) -> Result<(), String> {
     // PostgreSQL rolls back whatever outlasted the wait for requests.
     runtime.shutdown_background();
     outcome
-}
-
-/// Writes a line to standard error. A closed log does not stop provisioning.
-fn log(line: &str) {
-    let _ = std::io::stderr().write_all(format!("pg_bearer scim: {line}\n").as_bytes());
 }

@@ -20,8 +20,9 @@ use tokio::sync::watch;
 use tokio::time::{interval, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::http::{CLIENT_TIMEOUT, ROOT, Service};
-use crate::log;
+use crate::api::ROOT;
+use crate::error::log;
+use crate::http::{CLIENT_TIMEOUT, Service};
 
 /// Well inside the usual limit of 1,024 open files.
 const MAX_CONNECTIONS: usize = 256;

@@ -8,8 +8,9 @@ use pg_bearer_pq::{Connection, Target};
 use ring::digest::{Digest, SHA256, digest};
 
 use crate::error::{Error, Result};
-use crate::http::MAX_REQUESTS;
 
+/// Each takes one of PostgreSQL's connections, of which there are 100 by default.
+pub(crate) const MAX_REQUESTS: usize = 16;
 /// How soon a change to pg_hba.conf reaches a kept connection. Revocation does not wait for this.
 const MAX_AGE: Duration = Duration::from_secs(60);
 

@@ -8,8 +8,7 @@ use oauth2::{
     ErrorResponseType, HttpRequest, HttpResponse, RequestTokenError, StandardErrorResponse, SyncHttpClient,
 };
 use pg_bearer_core::config::Transport;
-use pg_bearer_core::verify::Question;
-use pg_bearer_core::{Outage, Secret};
+use pg_bearer_core::{Outage, Question, Secret};
 use serde_json::{Map, Value};
 
 use super::options::Options;

@@ -4,8 +4,7 @@ use std::time::SystemTime;
 
 use pg_bearer_core::catalog::Catalog;
 use pg_bearer_core::config::{Config, Load, Provider, Setting, Settings};
-use pg_bearer_core::verify::{Question, Reply};
-use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Time};
+use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Question, Reply, Time};
 use pg_bearer_provider::Client;
 use tempfile::TempDir;
 

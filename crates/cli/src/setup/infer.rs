@@ -5,9 +5,9 @@
 
 use std::time::SystemTime;
 
-use pg_bearer_core::config::sample::{self, Sample};
 use pg_bearer_core::config::{Problem, Setting, Severity};
 use pg_bearer_core::discovery::bare_issuer;
+use pg_bearer_core::sample::{self, Sample};
 use pg_bearer_core::text::{quote, quote_all};
 use pg_bearer_core::{Line, Reason, Refusal};
 use pg_bearer_provider::Discovery;

@@ -5,7 +5,7 @@ use std::path::Path;
 use zeroize::Zeroizing;
 
 use super::{Finding, Policy, Problem, Provider, Setting, or_last_good};
-use crate::keys::KeySet;
+use crate::keys::KeyFiles;
 use crate::text::{self, quote_path};
 use crate::{Line, Secret, Time};
 
@@ -18,7 +18,7 @@ pub struct Issuer {
     /// The settings, understood.
     pub policy: Policy,
     /// The keys on disk, if `keys` is set.
-    pub keys: Option<KeySet>,
+    pub keys: Option<KeyFiles>,
     /// When the files were read.
     pub loaded_at: Time,
     proxy_secret: Result<Option<Secret>, Problem>,
@@ -65,12 +65,25 @@ impl Issuer {
         Ok(Box::new(Self {
             client_secret: or_last(Setting::ClientSecretFile, |issuer| &issuer.client_secret),
             proxy_secret: or_last(Setting::ProxySecretFile, |issuer| &issuer.proxy_secret),
-            keys: read_keys(&policy, findings),
+            keys: KeyFiles::new(&policy.key_paths),
             loaded_at: now,
             // These are keys, so like keys they stop being trusted when their file goes.
             macaroon_secrets: or_last_good(secrets(Setting::MacaroonSecretsFile), None, findings),
             policy,
         }))
+    }
+
+    /// Reads all key files, and reports what is wrong with them.
+    pub(super) fn read_keys(&self, findings: &mut Vec<Finding>) {
+        let Some(keys) = self.keys.as_ref().map(KeyFiles::all) else { return };
+        findings.extend(keys.skipped().iter().map(|problem| Finding::error(problem.clone(), false)));
+        if keys.keys().is_empty() && keys.skipped().is_empty() {
+            let hint = "In a folder, only files that end in .pem, .crt, .cer, .pub, .json, .jwk, .jwks or nothing are read.";
+            findings.push(Finding::error(
+                self.policy.settings.problem(Setting::Keys, "it names no usable key", hint),
+                false,
+            ));
+        }
     }
 
     /// The provider behind this line.
@@ -79,19 +92,6 @@ impl Issuer {
         provider.transport.proxy_secret = self.proxy_secret.clone()?;
         Ok(provider)
     }
-}
-
-fn read_keys(policy: &Policy, findings: &mut Vec<Finding>) -> Option<KeySet> {
-    let keys = (!policy.key_paths.is_empty()).then(|| KeySet::read(&policy.key_paths))?;
-    findings.extend(keys.skipped().iter().map(|problem| Finding::error(problem.clone(), false)));
-    if keys.keys().is_empty() && keys.skipped().is_empty() {
-        let hint = "In a folder, only files that end in .pem, .crt, .cer, .pub, .json, .jwk, .jwks or nothing are read.";
-        findings.push(Finding::error(
-            policy.settings.problem(Setting::Keys, "it names no usable key", hint),
-            false,
-        ));
-    }
-    Some(keys)
 }
 
 /// Reads one secret to a line. There are no comments, as a secret may begin with anything.

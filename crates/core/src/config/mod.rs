@@ -9,7 +9,6 @@ mod provider;
 mod requirement;
 mod risks;
 mod rules;
-pub mod sample;
 mod setting;
 mod values;
 
@@ -59,7 +58,7 @@ struct Loaded {
 pub struct Load<'a> {
     /// What was in force, and stays where the new settings are broken.
     pub previous: Option<&'a Config>,
-    /// Read files for this issuer alone, as a single login needs no others.
+    /// For a single login: read files for this issuer alone, and key files only as they are needed.
     pub only: Option<&'a str>,
     /// The time of loading.
     pub now: Time,
@@ -74,6 +73,9 @@ impl Config {
             None => Issuers::from_settings(settings, load, &mut findings),
             Some(path) => Issuers::from_file(&path, settings, load, &mut findings),
         };
+        for loaded in issuers.all().into_iter().filter(|_| load.only.is_none()) {
+            loaded.issuer.iter().for_each(|issuer| issuer.read_keys(&mut findings));
+        }
         let hmac_secrets = settings.path(Setting::HmacSecretsFile).map_or(Ok(Vec::new()), |path| {
             issuer::read_secrets(&path, settings.subject(Setting::HmacSecretsFile))
         });

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::profile::{ISSUED, PROFILES};
 use super::rules::Expected;
 use super::{Dialect, Problem, Profile, Provider, Rules, Setting, Settings, suggest};
-use crate::keys::Algorithm;
+use crate::keys::{Algorithm, algorithm_named};
 use crate::text::quote;
 use crate::{Line, Mapping};
 
@@ -271,7 +271,7 @@ fn validation(settings: &Settings, profile: &Profile) -> Result<Validation, Prob
 
 fn algorithms(settings: &Settings) -> Result<Vec<Algorithm>, Problem> {
     let algorithm = |name: &String| {
-        Algorithm::from_name(name).ok_or_else(|| {
+        algorithm_named(name).ok_or_else(|| {
             let hint = format!("Use any of: {}.", Setting::Algorithms.default());
             settings.problem(
                 Setting::Algorithms,

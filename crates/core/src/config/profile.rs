@@ -84,7 +84,7 @@ impl Profile {
         Self::of_issuer(issuer).filter(|_| self.name == OIDC.name).unwrap_or(self)
     }
 
-    pub(super) fn of_issuer(issuer: &str) -> Option<&'static Self> {
+    pub(crate) fn of_issuer(issuer: &str) -> Option<&'static Self> {
         let fits = |pattern: &&str| crate::text::fits(pattern, issuer);
         PROFILES.iter().copied().find(|profile| profile.known_by.iter().any(fits))
     }

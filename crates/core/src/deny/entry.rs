@@ -6,7 +6,7 @@
 use percent_encoding::percent_decode_str;
 
 use super::{Kind, is_invisible};
-use crate::issued::TokenText;
+use crate::TokenText;
 use crate::text::unquote;
 
 /// What `system_user` and a mail client put before an identity.

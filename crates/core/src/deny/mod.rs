@@ -7,6 +7,8 @@ pub(crate) use files::DenyFiles;
 use ring::digest::{Context, SHA256};
 use unicode_normalization::UnicodeNormalization;
 
+use crate::Refusal;
+
 /// What an entry names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -75,4 +77,10 @@ pub struct Denial {
     pub kind: Kind,
     /// Where it stands in the file.
     pub line: u32,
+}
+
+impl From<Denial> for Refusal {
+    fn from(Denial { kind, line }: Denial) -> Self {
+        Self::TokenDenied { entry: kind.word(), line }
+    }
 }

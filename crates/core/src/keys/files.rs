@@ -1,11 +1,13 @@
 //! Keys in files and folders. Each file fails by itself.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::{Key, KeySet, Unusable, jwk, pem};
+use crate::Refusal;
 use crate::json::Json;
 use crate::problem::Problem;
 use crate::text::{self, quote_path};
@@ -15,15 +17,46 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 /// In a folder only these are read, so that `old.pem.bak` or an editor's `old.pem~` is not trusted.
 const ENDINGS: [&str; 7] = ["pem", "crt", "cer", "pub", "json", "jwk", "jwks"];
 
+/// The files and folders that `keys` names, read when they are first needed.
+pub struct KeyFiles {
+    paths: Vec<PathBuf>,
+    all: OnceLock<KeySet>,
+}
+
+impl KeyFiles {
+    pub(crate) fn new(paths: &[PathBuf]) -> Option<Self> {
+        (!paths.is_empty()).then(|| Self { paths: paths.to_vec(), all: OnceLock::new() })
+    }
+
+    /// Every key in them.
+    pub fn all(&self) -> &KeySet {
+        self.all.get_or_init(|| KeySet::read(&self.paths, None))
+    }
+
+    /// A process that serves one login first tries the files that are named after `kid`. Any file may
+    /// hold a JWK with that id, so it takes all of them to refuse.
+    pub(crate) fn with_keys<T>(
+        &self,
+        kid: Option<&str>,
+        verify: impl Fn(&KeySet) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let likely = kid.filter(|_| self.all.get().is_none());
+        likely
+            .and_then(|kid| verify(&KeySet::read(&self.paths, Some(kid))).ok())
+            .map_or_else(|| verify(self.all()), Ok)
+    }
+}
+
 impl KeySet {
-    pub(crate) fn read(paths: &[PathBuf]) -> Self {
+    /// With `stem`, it reads only those of a folder's files that have it.
+    fn read(paths: &[PathBuf], stem: Option<&str>) -> Self {
         let mut set = Self::default();
         for path in paths {
             if !path.is_dir() {
                 set.add_file(path);
                 continue;
             }
-            match key_files_in(path) {
+            match key_files_in(path, stem) {
                 Ok(files) => files.iter().for_each(|file| set.add_file(file)),
                 Err(error) => {
                     set.skipped.push(Problem::unreadable(format!("key folder {}", quote_path(path)), &error))
@@ -95,13 +128,16 @@ pub(crate) fn has_key_ending(path: &Path) -> bool {
     path.extension().is_some_and(|ending| ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known)))
 }
 
-fn key_files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+fn key_files_in(folder: &Path, stem: Option<&str>) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in fs::read_dir(folder)? {
-        let entry = entry?;
-        let path = entry.path();
-        let hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
-        let backup = entry.file_name().as_encoded_bytes().ends_with(b"~");
+        let name = entry?.file_name();
+        if stem.is_some_and(|stem| Path::new(&name).file_stem() != Some(OsStr::new(stem))) {
+            continue;
+        }
+        let path = folder.join(&name);
+        let (hidden, backup) =
+            (name.as_encoded_bytes().starts_with(b"."), name.as_encoded_bytes().ends_with(b"~"));
         if !hidden && !backup && (path.extension().is_none() || has_key_ending(&path)) && !path.is_dir() {
             files.push(path);
         }

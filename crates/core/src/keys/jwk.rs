@@ -5,7 +5,7 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use super::public_key::{Curve, PublicKey};
+use super::public_key::{PublicKey, algorithm_named, coordinate_bytes};
 use super::{Algorithm, Key, KeySet, MAX_KEYS_PER_SET, Unusable};
 use crate::json::Json;
 use crate::text::quote;
@@ -57,9 +57,9 @@ pub(super) fn parse(jwk: &Json, source: &Arc<str>) -> Result<Option<Key>, Unusab
     }
     let public = match (text(jwk, "kty")?, text(jwk, "crv")?) {
         (Some("RSA"), _) => PublicKey::rsa(&bytes(jwk, "n")?, &bytes(jwk, "e")?)?,
-        (Some("EC"), Some("P-256")) => ec(jwk, Curve::P256)?,
-        (Some("EC"), Some("P-384")) => ec(jwk, Curve::P384)?,
-        (Some("OKP"), Some("Ed25519")) => PublicKey::point(Curve::Ed25519, bytes(jwk, "x")?)?,
+        (Some("EC"), Some("P-256")) => ec(jwk, Algorithm::ES256)?,
+        (Some("EC"), Some("P-384")) => ec(jwk, Algorithm::ES384)?,
+        (Some("OKP"), Some("Ed25519")) => PublicKey::point(Algorithm::EdDSA, &bytes(jwk, "x")?)?,
         (Some("oct"), _) => return Err(Unusable::other("it is a shared secret, and HMAC is never accepted")),
         (Some(kind), curve) => {
             return Err(Unusable::other(format!(
@@ -70,7 +70,7 @@ pub(super) fn parse(jwk: &Json, source: &Arc<str>) -> Result<Option<Key>, Unusab
         (None, _) => return Err(Unusable::other("it has no \"kty\"")),
     };
     let algorithm = text(jwk, "alg")?.map(|name| {
-        let usable = Algorithm::from_name(name).filter(|algorithm| public.fits(*algorithm));
+        let usable = algorithm_named(name).filter(|algorithm| public.fits(*algorithm));
         usable.ok_or_else(|| {
             Unusable::other(format!("its algorithm {} is not supported for its type", quote(name)))
         })
@@ -79,15 +79,15 @@ pub(super) fn parse(jwk: &Json, source: &Arc<str>) -> Result<Option<Key>, Unusab
     Ok(Some(Key { id, source: source.clone(), algorithm: algorithm.transpose()?, public }))
 }
 
-fn ec(jwk: &Json, curve: Curve) -> Result<PublicKey, Unusable> {
+fn ec(jwk: &Json, curve: Algorithm) -> Result<PublicKey, Unusable> {
     let mut point = vec![4];
     for name in ["x", "y"] {
         // Some providers drop a coordinate's leading zeros.
         let coordinate = bytes(jwk, name)?;
-        point.resize(point.len() + curve.coordinate_bytes().saturating_sub(coordinate.len()), 0);
+        point.resize(point.len() + coordinate_bytes(curve).saturating_sub(coordinate.len()), 0);
         point.extend(coordinate);
     }
-    PublicKey::point(curve, point)
+    PublicKey::point(curve, &point)
 }
 
 fn text<'a>(jwk: &'a Json, name: &str) -> Result<Option<&'a str>, Unusable> {

@@ -4,12 +4,17 @@ mod files;
 mod jwk;
 mod pem;
 mod public_key;
+mod ring_provider;
 
 use std::sync::Arc;
 
+pub use files::KeyFiles;
 pub(crate) use files::has_key_ending;
-use public_key::PublicKey;
-pub use public_key::{Algorithm, prepare_cryptography};
+pub use jsonwebtoken::Algorithm;
+pub(crate) use public_key::algorithm_named;
+pub use public_key::algorithm_names;
+use public_key::{ALGORITHMS, PublicKey};
+pub use ring_provider::prepare_cryptography;
 
 use crate::Refusal;
 use crate::problem::Problem;
@@ -34,7 +39,7 @@ pub struct Key {
 impl Key {
     /// The algorithms that this key verifies.
     pub fn algorithms(&self) -> impl Iterator<Item = Algorithm> {
-        Algorithm::ALL.into_iter().filter(|algorithm| self.fits(*algorithm))
+        ALGORITHMS.into_iter().filter(|algorithm| self.fits(*algorithm))
     }
 
     fn fits(&self, algorithm: Algorithm) -> bool {
@@ -69,13 +74,13 @@ impl KeySet {
         self
     }
 
-    /// Finds the key that made `signature`: one called `kid`, or without a `kid` any that fits.
+    /// Finds the key that made `signature`, which is in base64url: one called `kid`, or without a `kid` any that fits.
     pub(crate) fn verify(
         &self,
         kid: Option<&str>,
         algorithm: Algorithm,
         message: &[u8],
-        signature: &[u8],
+        signature: &str,
     ) -> Result<&Key, Refusal> {
         if self.keys.is_empty() {
             return Err(Refusal::NoUsableKeys { skipped: self.skipped.clone() });
@@ -97,7 +102,7 @@ impl KeySet {
             fitting().take(MAX_KEYS_TRIED).find(|key| key.public.verifies(algorithm, message, signature));
         signer.ok_or_else(|| match fitting().count() {
             0 => Refusal::KeyMismatch { key: kid.map(|_| (first.name(), first.algorithms().collect())) },
-            _ if fitting().all(|key| signature.len() < key.public.signature_bytes()) => {
+            _ if fitting().all(|key| signature.len() * 3 / 4 < key.public.signature_bytes()) => {
                 Refusal::SignatureCutShort
             }
             count => Refusal::SignatureInvalid {

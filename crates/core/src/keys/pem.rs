@@ -6,8 +6,8 @@ use x509_cert::der::referenced::OwnedToRef;
 use x509_cert::der::{self, Decode};
 use x509_cert::spki::SubjectPublicKeyInfoRef;
 
-use super::Unusable;
-use super::public_key::{Curve, PublicKey};
+use super::public_key::PublicKey;
+use super::{Algorithm, Unusable};
 use crate::text::{quote, tidy_pem};
 
 const RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1");
@@ -54,9 +54,9 @@ fn spki(info: SubjectPublicKeyInfoRef<'_>) -> Result<PublicKey, Unusable> {
     let bytes = info.subject_public_key.raw_bytes();
     let curve = match (info.algorithm.oid, info.algorithm.parameters_oid().ok()) {
         (RSA, _) => return pkcs1(bytes),
-        (EC, Some(P256)) => Curve::P256,
-        (EC, Some(P384)) => Curve::P384,
-        (ED25519, _) => Curve::Ed25519,
+        (EC, Some(P256)) => Algorithm::ES256,
+        (EC, Some(P384)) => Algorithm::ES384,
+        (ED25519, _) => Algorithm::EdDSA,
         (kind, curve) => {
             return Err(Unusable::other(format!(
                 "its type of key ({}) is not supported",
@@ -64,7 +64,7 @@ fn spki(info: SubjectPublicKeyInfoRef<'_>) -> Result<PublicKey, Unusable> {
             )));
         }
     };
-    PublicKey::point(curve, bytes.to_vec())
+    PublicKey::point(curve, bytes)
 }
 
 /// RFC 8017, appendix A.1.1: a sequence of the modulus and the exponent.

@@ -1,80 +1,40 @@
-//! Signature algorithms, and the keys that ring verifies them with.
+//! Signature algorithms, and the keys that verify them.
 
-use ring::signature::{self as ring_sig, RsaPublicKeyComponents, UnparsedPublicKey, VerificationAlgorithm};
+use jsonwebtoken::Algorithm::{self, ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
+use jsonwebtoken::{DecodingKey, DecodingKeyKind};
 
-use super::Unusable;
+use super::{Unusable, ring_provider};
 
-/// Has ring find out now what the processor can do. That is slow in a virtual machine, and a
-/// process that forks afterwards hands the answer down.
-pub fn prepare_cryptography() {
-    std::hint::black_box(ring::digest::digest(&ring::digest::SHA256, &[]));
+/// The JWS algorithms (RFC 7518, section 3.1) that a token may use. `none` and HMAC are left out on purpose.
+pub(super) const ALGORITHMS: [Algorithm; 9] = [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA];
+
+pub(crate) fn algorithm_named(name: &str) -> Option<Algorithm> {
+    // RFC 9864 gives EdDSA on this curve a name of its own.
+    let name = if name == "Ed25519" { "EdDSA" } else { name };
+    name.parse().ok().filter(|algorithm| ALGORITHMS.contains(algorithm))
 }
 
-/// A JWS algorithm (RFC 7518, section 3.1). `none` and HMAC are left out on purpose.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs, reason = "the names are the RFC's")]
-pub enum Algorithm {
-    RS256,
-    RS384,
-    RS512,
-    PS256,
-    PS384,
-    PS512,
-    ES256,
-    ES384,
-    EdDSA,
+/// The values of `alg`, as a list for people to read. The variants are named as in the RFC.
+pub fn algorithm_names(algorithms: impl IntoIterator<Item = Algorithm>) -> String {
+    algorithms.into_iter().map(|algorithm| format!("{algorithm:?}")).collect::<Vec<_>>().join(", ")
 }
 
-impl Algorithm {
-    /// Every supported algorithm.
-    pub const ALL: [Self; 9] = {
-        use Algorithm::*;
-        [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA]
-    };
-
-    /// The value of `alg`.
-    pub fn name(self) -> &'static str {
-        ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "EdDSA"][self as usize]
-    }
-
-    pub(crate) fn from_name(name: &str) -> Option<Self> {
-        // RFC 9864 gives EdDSA on this curve a name of its own.
-        let name = if name == "Ed25519" { "EdDSA" } else { name };
-        Self::ALL.into_iter().find(|algorithm| algorithm.name() == name)
-    }
+/// Of an elliptic curve's algorithm.
+pub(super) fn coordinate_bytes(algorithm: Algorithm) -> usize {
+    if algorithm == ES384 { 48 } else { 32 }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Curve {
-    P256,
-    P384,
-    Ed25519,
-}
-
-impl Curve {
-    pub(super) fn coordinate_bytes(self) -> usize {
-        if self == Self::P384 { 48 } else { 32 }
-    }
-
-    fn algorithm(self) -> (Algorithm, &'static dyn VerificationAlgorithm) {
-        match self {
-            Self::P256 => (Algorithm::ES256, &ring_sig::ECDSA_P256_SHA256_FIXED),
-            Self::P384 => (Algorithm::ES384, &ring_sig::ECDSA_P384_SHA384_FIXED),
-            Self::Ed25519 => (Algorithm::EdDSA, &ring_sig::ED25519),
-        }
-    }
-}
-
+/// A key that is strong enough, and of the right size for its kind.
 #[derive(Clone, Debug)]
-pub(super) enum PublicKey {
-    Rsa { n: Vec<u8>, e: Vec<u8> },
-    Point(Curve, Vec<u8>),
+pub(super) struct PublicKey {
+    key: DecodingKey,
+    /// The one algorithm of its curve; `None` for RSA.
+    curve: Option<Algorithm>,
 }
 
 impl PublicKey {
     pub(super) fn rsa(n: &[u8], e: &[u8]) -> Result<Self, Unusable> {
-        let trimmed = |bytes: &[u8]| bytes[bytes.iter().take_while(|byte| **byte == 0).count()..].to_vec();
-        let (n, e) = (trimmed(n), trimmed(e));
+        let [n, e] = [n, e].map(|bytes| &bytes[bytes.iter().take_while(|byte| **byte == 0).count()..]);
         let bits = n.len() * 8 - n.first().map_or(0, |byte| byte.leading_zeros() as usize);
         if !(2048..=8192).contains(&bits) {
             return Err(Unusable::Weak { bits });
@@ -82,57 +42,35 @@ impl PublicKey {
         if e == [1] || e.len() > 4 || e.last().is_none_or(|byte| byte % 2 == 0) {
             return Err(Unusable::other("its RSA exponent is not valid"));
         }
-        Ok(Self::Rsa { n, e })
+        Ok(Self { key: DecodingKey::from_rsa_raw_components(n, e), curve: None })
     }
 
     /// Takes an uncompressed SEC 1 point, or the 32 bytes of an Ed25519 key.
-    pub(super) fn point(curve: Curve, point: Vec<u8>) -> Result<Self, Unusable> {
-        let well_formed = match curve {
-            Curve::Ed25519 => point.len() == curve.coordinate_bytes(),
-            _ => point.len() == 1 + 2 * curve.coordinate_bytes() && point[0] == 4,
+    pub(super) fn point(curve: Algorithm, point: &[u8]) -> Result<Self, Unusable> {
+        let key = match (curve, point) {
+            (EdDSA, _) if point.len() == coordinate_bytes(curve) => DecodingKey::from_ed_der(point),
+            (ES256 | ES384, [4, both @ ..]) if both.len() == 2 * coordinate_bytes(curve) => {
+                DecodingKey::from_ec_der(point)
+            }
+            _ => return Err(Unusable::other("its point is compressed or has the wrong size")),
         };
-        if well_formed {
-            Ok(Self::Point(curve, point))
-        } else {
-            Err(Unusable::other("its point is compressed or has the wrong size"))
-        }
+        Ok(Self { key, curve: Some(curve) })
     }
 
     pub(super) fn fits(&self, algorithm: Algorithm) -> bool {
-        match self {
-            Self::Rsa { .. } => rsa_parameters(algorithm).is_some(),
-            Self::Point(curve, _) => curve.algorithm().0 == algorithm,
-        }
+        algorithm.family() == self.key.family() && self.curve.is_none_or(|curve| curve == algorithm)
     }
 
     pub(super) fn signature_bytes(&self) -> usize {
-        match self {
-            Self::Rsa { n, .. } => n.len(),
-            Self::Point(curve, _) => 2 * curve.coordinate_bytes(),
+        match self.key.kind() {
+            DecodingKeyKind::RsaModulusExponent { n, .. } => n.len(),
+            DecodingKeyKind::SecretOrDer(_) => self.curve.map_or(0, |curve| 2 * coordinate_bytes(curve)),
         }
     }
 
-    /// The algorithm must be one that [`Self::fits`].
-    pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
-        match self {
-            Self::Rsa { n, e } => rsa_parameters(algorithm).is_some_and(|parameters| {
-                RsaPublicKeyComponents { n, e }.verify(parameters, message, signature).is_ok()
-            }),
-            Self::Point(curve, point) => {
-                UnparsedPublicKey::new(curve.algorithm().1, point).verify(message, signature).is_ok()
-            }
-        }
-    }
-}
-
-fn rsa_parameters(algorithm: Algorithm) -> Option<&'static ring_sig::RsaParameters> {
-    match algorithm {
-        Algorithm::RS256 => Some(&ring_sig::RSA_PKCS1_2048_8192_SHA256),
-        Algorithm::RS384 => Some(&ring_sig::RSA_PKCS1_2048_8192_SHA384),
-        Algorithm::RS512 => Some(&ring_sig::RSA_PKCS1_2048_8192_SHA512),
-        Algorithm::PS256 => Some(&ring_sig::RSA_PSS_2048_8192_SHA256),
-        Algorithm::PS384 => Some(&ring_sig::RSA_PSS_2048_8192_SHA384),
-        Algorithm::PS512 => Some(&ring_sig::RSA_PSS_2048_8192_SHA512),
-        Algorithm::ES256 | Algorithm::ES384 | Algorithm::EdDSA => None,
+    /// The algorithm must be one that [`Self::fits`]. The signature is in base64url.
+    pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &str) -> bool {
+        ring_provider::install();
+        jsonwebtoken::crypto::verify(signature, message, &self.key, algorithm).unwrap_or(false)
     }
 }

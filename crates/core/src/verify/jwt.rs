@@ -9,7 +9,7 @@ use super::{Signatures, Source, Verified, Verifier};
 use crate::claims::Claims;
 use crate::config::KidRule;
 use crate::json::Json;
-use crate::keys::{Algorithm, KeySet};
+use crate::keys::{KeySet, algorithm_named};
 use crate::{KeyNeed, Refusal, Time};
 
 /// Whether `text` is three parts, of which the first is a JSON object. Opaque tokens have dots too.
@@ -58,7 +58,7 @@ impl<'a> Verifier<'a> {
         if member("crit")?.is_some() {
             return Err(Refusal::HeaderUnsupported);
         }
-        let algorithm = Algorithm::from_name(member("alg")?.and_then(Json::as_str).ok_or_else(malformed)?)
+        let algorithm = algorithm_named(member("alg")?.and_then(Json::as_str).ok_or_else(malformed)?)
             .filter(|algorithm| policy.algorithms.contains(algorithm))
             .ok_or_else(|| Refusal::AlgorithmNotAllowed { allowed: policy.algorithms.clone() })?;
         let kid = match policy.profile.kid {
@@ -69,17 +69,17 @@ impl<'a> Verifier<'a> {
             },
         };
         let header_type = member("typ")?.cloned();
-        let signature = URL_SAFE_NO_PAD.decode(signature).map_err(|error| match error {
-            DecodeError::InvalidLength(_) | DecodeError::InvalidLastSymbol(..) => Refusal::JwtCutShort,
+        URL_SAFE_NO_PAD.decode(signature).map_err(|error| match error {
+            DecodeError::InvalidLength(_) | DecodeError::InvalidLastSymbol { .. } => Refusal::JwtCutShort,
             _ => Refusal::JwtMalformed { part: "signature" },
         })?;
 
         let signer = |keys: &KeySet, fetched_at: Option<Time>| {
-            let verify = || keys.verify(kid, algorithm, signed, &signature).map(|key| key.id.clone());
+            let verify = || keys.verify(kid, algorithm, signed, signature).map(|key| key.id.clone());
             known.map_or_else(verify, |known| known.recall_or(text, fetched_at, verify))
         };
         let signer = match &self.issuer.keys {
-            Some(keys) => signer(keys, None),
+            Some(files) => files.with_keys(kid, |keys| signer(keys, None)),
             None => self.with_provider_keys(signer),
         };
         let signer = signer.map_err(|refusal| match refusal {

@@ -7,19 +7,14 @@ mod own_token;
 mod reply;
 mod signatures;
 
-pub use online::{Question, Reply};
 pub use signatures::Signatures;
 
 use self::macaroon::Macaroon;
 use crate::claims::Claims;
 use crate::config::{Config, Dialect, Issuer, Rules, Validation};
-use crate::issued::TokenText;
 use crate::json::Json;
 use crate::text::quote_all;
-use crate::{Host, Login, Refusal, Time, Trace};
-
-/// Three times an Entra ID token with its full 200 groups.
-pub const MAX_TOKEN_BYTES: usize = 32_768;
+use crate::{Host, Login, MAX_TOKEN_BYTES, Refusal, Time, TokenText, Trace};
 
 /// What a client sent, sorted by its form. Nothing in it is to be believed yet.
 pub(crate) enum Credential<'a> {

@@ -10,32 +10,8 @@ use url::form_urlencoded;
 use super::{Source, Verified, Verifier, jwt, reply};
 use crate::claims::Claims;
 use crate::config::{Dialect, Issuer};
-use crate::issued::TokenText;
 use crate::json::Json;
-use crate::{Outage, Refusal, Secret};
-
-/// An HTTP request, less its address. The token is never part of a URL.
-#[derive(Clone, Debug)]
-pub struct Question {
-    /// Names and values.
-    pub headers: Vec<(&'static str, Secret)>,
-    /// What to POST; without it the request is a GET.
-    pub body: Option<Secret>,
-    /// What to POST in place of that and the `authorization` header, for a provider that takes a
-    /// client's secret only in the body (RFC 6749, section 2.3.1).
-    pub body_with_secret: Option<Secret>,
-}
-
-/// An HTTP response.
-#[derive(Clone)]
-pub struct Reply {
-    /// The status code.
-    pub status: u16,
-    /// The body, which may repeat the token and is never logged.
-    pub body: Vec<u8>,
-    /// Whether it came with `Cache-Control: no-store`.
-    pub no_store: bool,
-}
+use crate::{Outage, Question, Refusal, Reply, Secret, TokenText};
 
 /// Shorter text is no secret, and could be a name or value that a check must see.
 const MIN_SCRUBBED_BYTES: usize = 16;

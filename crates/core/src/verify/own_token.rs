@@ -1,12 +1,11 @@
 //! Tokens that this cluster issued, looked up in the requested role's label.
 
 use super::{IssuedFacts, Source, Verified, Verifier};
-use crate::Refusal;
 use crate::claims::Claims;
 use crate::config::Dialect;
-use crate::issued::TokenText;
 use crate::json::Json;
 use crate::label::Label;
+use crate::{Refusal, TokenText};
 
 impl<'a> Verifier<'a> {
     /// Claims `text` if it is, or may be, this cluster's own, so that no provider ever sees it.

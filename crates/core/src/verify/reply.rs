@@ -1,10 +1,9 @@
 //! Each dialect's reply, turned into the claims that a JWT would hold.
 
-use super::Reply;
 use crate::claims::{Claims, invalid};
 use crate::config::Dialect;
 use crate::json::Json;
-use crate::{Outage, Refusal, Time};
+use crate::{Outage, Refusal, Reply, Time};
 
 pub(super) fn claims(dialect: Dialect, reply: &Reply) -> Result<Claims, Refusal> {
     match (dialect, reply.status) {

@@ -1,8 +1,7 @@
 //! A JWT's form, its header, and the choice of its key.
 
 use pg_bearer_core::KeyNeed::{Current, Newer};
-use pg_bearer_core::verify::MAX_TOKEN_BYTES;
-use pg_bearer_core::{Refusal, Trace};
+use pg_bearer_core::{MAX_TOKEN_BYTES, Refusal, Trace};
 use serde_json::json;
 
 use crate::world::*;

@@ -46,8 +46,8 @@ fn a_key_verifies_what_its_type_size_and_members_allow() {
         (json!({"kty": "oct", "k": "AQ"}), ""),
     ] {
         let set = key_set(std::slice::from_ref(&jwk));
-        let names: Vec<_> = set.keys().iter().flat_map(|key| key.algorithms()).map(|a| a.name()).collect();
-        assert_eq!(names.join(" "), expected, "for {jwk}");
+        let names = pg_bearer_core::keys::algorithm_names(set.keys().iter().flat_map(|key| key.algorithms()));
+        assert_eq!(names.replace(',', ""), expected, "for {jwk}");
     }
 }
 

@@ -6,7 +6,7 @@ use clap::ValueEnum;
 
 use crate::measure::Figures;
 use crate::scenarios::Scenario;
-use crate::stage::{Contender, SCRAM, Stage};
+use crate::stage::{Contender, FLOOR, SCRAM, Stage};
 
 pub(crate) fn introduce(stage: &Stage, samples: usize) {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
@@ -36,27 +36,32 @@ pub(crate) fn heading(scenario: Scenario) {
 pub(crate) fn logins(contenders: &[Contender], figures: &[Figures]) {
     let rows = || contenders.iter().map(|contender| contender.case).zip(figures);
     let trust = &figures[0];
-    let scram = rows().find(|(case, _)| case.name == SCRAM).map(|(_, figures)| figures.median_ms);
+    let [scram, floor] = [SCRAM, FLOOR]
+        .map(|name| rows().find(|(case, _)| case.name == name).map(|(_, figures)| figures.median_ms));
     println!(
-        "  {:32} {:>9} {:>13} {:>9} {:>6} {:>9}  target",
-        "", "median", "ratio", "p99", "ratio", "memory"
+        "  {:32} {:>9} {:>13} {:>8} {:>9} {:>6} {:>9}  target",
+        "", "median", "to trust", "to floor", "p99", "ratio", "memory"
     );
     for (case, own) in rows() {
         let (ratio, extra_kb) = (own.median_ms / trust.median_ms, own.private_kb - trust.private_kb);
-        let target = case.target;
+        let (target, to_floor) =
+            (case.target, floor.filter(|_| case.is_oauth()).map(|floor| own.median_ms / floor));
         let verdicts = [
             target.ratio.map(|most| verdict(&format!("at most {most:.2}"), ratio <= most)),
-            target.aim.map(|aim| format!("aim {aim:.2}")),
+            target.to_floor.map(|most| {
+                verdict(&format!("at most {most:.2} of the floor"), to_floor.is_some_and(|own| own <= most))
+            }),
             target
                 .beats_scram
                 .then(|| verdict("faster than SCRAM", scram.is_some_and(|scram| own.median_ms < scram))),
             target.extra_kb.map(|most| verdict(&format!("at most {most:+} kB"), extra_kb <= most)),
         ];
         let line = format!(
-            "  {:32} {:6.3} ms {ratio:6.3} ±{:5.3} {:6.2} ms {:6.2} {extra_kb:+6} kB  {}",
+            "  {:32} {:6.3} ms {ratio:6.3} ±{:5.3} {:>8} {:6.2} ms {:6.2} {extra_kb:+6} kB  {}",
             case.name,
             own.median_ms,
             own.margin,
+            to_floor.map(|ratio| format!("{ratio:.3}")).unwrap_or_default(),
             own.p99_ms,
             own.p99_ms / trust.p99_ms,
             verdicts.into_iter().flatten().collect::<Vec<_>>().join("; "),

@@ -14,8 +14,11 @@ use serde_json::{Value, json};
 use crate::stage::{Case, ROLE, Stage, Target};
 
 const PRELOADED: Target =
-    Target { ratio: Some(1.07), aim: Some(1.03), beats_scram: true, extra_kb: Some(1024) };
-const NOT_PRELOADED: Target = Target { ratio: Some(1.30), aim: Some(1.20), beats_scram: false, ..PRELOADED };
+    Target { ratio: None, to_floor: Some(1.04), beats_scram: true, extra_kb: Some(1024) };
+const NOT_PRELOADED: Target = Target { ratio: Some(1.30), to_floor: None, beats_scram: false, ..PRELOADED };
+const NEAR_THE_FLOOR: Target = Target { beats_scram: false, ..PRELOADED };
+/// Where Debian keeps the authorities that it trusts.
+const SYSTEM_ROOTS: &str = "/etc/ssl/certs/ca-certificates.crt";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum Scenario {
@@ -35,6 +38,8 @@ pub(crate) enum Scenario {
     Provider,
     /// Preloaded, asking a provider on loopback over https at every login
     Online,
+    /// The same, with the provider's authority among the system's in place of ca_file
+    OnlineSystemRoots,
     /// Preloaded, with the provider's answer cached
     OnlineCached,
     /// Preloaded: an issued token, among 10,000 service accounts that each have one
@@ -81,28 +86,27 @@ impl Scenario {
             Self::ManyKeys => (with_more_keys(talos), vec![Case::scram(), rs256(PRELOADED)]),
             Self::DenyList => {
                 let list = deny_list(100_000);
-                (talos.set("pg_bearer.deny_file", "deny").file("deny", list), vec![rs256(at_most(1.07))])
+                (talos.set("pg_bearer.deny_file", "deny").file("deny", list), vec![rs256(NEAR_THE_FLOOR)])
             }
             Self::NotPreloaded => {
                 let cases =
                     vec![Case::scram(), rs256(NOT_PRELOADED), Case::pam_alone(), Case::password(&token)];
                 (talos.preloaded(false), cases)
             }
-            Self::NotPreloadedManyKeys => {
-                (with_more_keys(talos).preloaded(false), vec![rs256(Target::default())])
-            }
+            Self::NotPreloadedManyKeys => (with_more_keys(talos).preloaded(false), vec![rs256(at_most(1.6))]),
             Self::Throughput => {
                 (talos, vec![Case::scram(), Case::oauth("RS256", &token), Case::password(&token)])
             }
             Self::People | Self::Worker | Self::Claims | Self::Scim | Self::Growth => {
                 unreachable!("it sets up its own clusters")
             }
-            Self::Provider => return with_provider(&key, "offline", "0", at_most(1.10)),
-            Self::Online => return with_provider(&key, "online", "0", Target::default()),
-            Self::OnlineCached => return with_provider(&key, "online", "5min", Target::default()),
+            Self::Provider | Self::Online | Self::OnlineSystemRoots | Self::OnlineCached => {
+                return with_provider(&key, self);
+            }
             Self::Issued => return with_service_accounts(),
         };
-        Stage::start(builder).cases(&Line::default().delegated(), cases)
+        Stage::start(builder)
+            .cases(&Line::default().delegated(), cases.into_iter().chain([Case::floor(&token)]))
     }
 }
 
@@ -147,7 +151,7 @@ fn with_more_keys(builder: Builder) -> Builder {
         .fold(builder, |builder, n| builder.file(&format!("keys/key{n}.pem"), public_key().expect("a key")))
 }
 
-fn with_provider(key: &Key, validation: &str, cache_ttl: &str, target: Target) -> Stage {
+fn with_provider(key: &Key, scenario: Scenario) -> Stage {
     let authority = Authority::new();
     let provider = Server::https(&authority);
     let issuer = provider.issuer("");
@@ -156,20 +160,25 @@ fn with_provider(key: &Key, validation: &str, cache_ttl: &str, target: Target) -
     provider.publish("", &[key.jwk()]);
     provider.on(INTROSPECTION, Reply::json(&answer));
 
+    let bundle = std::fs::read_to_string(SYSTEM_ROOTS).expect("the system's roots") + &authority.pem();
     let builder =
         Cluster::builder().without_extension().file("ca.crt", authority.pem()).file("secret", "benchmark");
+    let builder = builder.file("bundle.crt", bundle).env("SSL_CERT_FILE", "bundle.crt");
     let builder = builder.policy(&[
         ("audience", AUDIENCE),
-        ("ca_file", "ca.crt"),
-        ("validation", validation),
-        ("online_cache_ttl", cache_ttl),
+        ("ca_file", if scenario == Scenario::OnlineSystemRoots { "" } else { "ca.crt" }),
+        ("validation", if scenario == Scenario::Provider { "offline" } else { "online" }),
+        ("online_cache_ttl", if scenario == Scenario::OnlineCached { "5min" } else { "0" }),
         ("client_id", "database"),
         ("client_secret_file", "secret"),
     ]);
-    let case =
-        Case::oauth(if validation == "online" { "introspection" } else { "RS256" }, &key.sign(&claims));
+    let token = key.sign(&claims);
+    let case = match scenario {
+        Scenario::Provider => Case::oauth("RS256", &token).target(NEAR_THE_FLOOR),
+        _ => Case::oauth("introspection", &token),
+    };
     Stage::start(builder)
-        .cases(&Line::new(issuer).scope("db").delegated(), [case.target(target)])
+        .cases(&Line::new(issuer).scope("db").delegated(), [case, Case::floor(&token)])
         .beside(provider)
 }
 
@@ -193,6 +202,10 @@ fn with_service_accounts() -> Stage {
     admin.sql(&format!("DROP ROLE {ROLE}; SELECT bearer.create_service_account('{ROLE}')"));
     let token = admin.sql(&format!("SELECT token FROM bearer.issue_token('{ROLE}')"));
     admin.sql("VACUUM");
-    let cases = [Case::oauth("issued token", &token).target(at_most(1.10)), Case::password(&token)];
+    let cases = [
+        Case::oauth("issued token", &token).target(at_most(1.10)),
+        Case::password(&token),
+        Case::floor(&token),
+    ];
     stage.cases(&Line::default().delegated(), cases)
 }

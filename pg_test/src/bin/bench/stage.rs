@@ -1,13 +1,15 @@
 //! A cluster that is set up for measuring, and the ways to log in to it.
 
 use std::net::Ipv4Addr;
+use std::process::Command;
 
 use pg_test::scripted::Server;
-use pg_test::{Builder, Cluster, Credential, Line, Login, Session};
+use pg_test::{Builder, Cluster, Credential, Line, Login, Postgres, Session};
 
 /// The role of every case, so that only the way in differs.
 pub(crate) const ROLE: &str = "read_write";
 pub(crate) const SCRAM: &str = "SCRAM-SHA-256";
+pub(crate) const FLOOR: &str = "a validator that does nothing";
 const PASSWORD: &str = "benchmark";
 
 /// One way to log in.
@@ -21,6 +23,7 @@ enum Method {
     Trust,
     Scram,
     OAuth(String),
+    Floor(String),
     Password(String),
     PamAlone,
 }
@@ -30,8 +33,8 @@ enum Method {
 pub(crate) struct Target {
     /// The most that its median may be, as a ratio to `trust`.
     pub(crate) ratio: Option<f64>,
-    /// A lower ratio to come as close to as possible.
-    pub(crate) aim: Option<f64>,
+    /// The same, as a ratio to the validator that does nothing.
+    pub(crate) to_floor: Option<f64>,
     pub(crate) beats_scram: bool,
     pub(crate) extra_kb: Option<i64>,
 }
@@ -51,6 +54,14 @@ impl Case {
 
     pub(crate) fn oauth(name: &str, token: &str) -> Self {
         Self::new(name, Method::OAuth(token.into()))
+    }
+
+    pub(crate) fn floor(token: &str) -> Self {
+        Self::new(FLOOR, Method::Floor(token.into()))
+    }
+
+    pub(crate) fn is_oauth(&self) -> bool {
+        matches!(self.method, Method::OAuth(_))
     }
 
     pub(crate) fn password(token: &str) -> Self {
@@ -110,7 +121,8 @@ impl Stage {
             let method = match case.method {
                 Method::Trust => "trust".into(),
                 Method::Scram => "scram-sha-256".into(),
-                Method::OAuth(_) => line.oauth_method(),
+                Method::OAuth(_) => format!("{} validator=pg_bearer", line.oauth_method()),
+                Method::Floor(_) => format!("{} validator={}", line.oauth_method(), self.preload_floor()),
                 Method::Password(_) => "pam pamservice=tokens".into(),
                 Method::PamAlone => "pam pamservice=permit".into(),
             };
@@ -120,6 +132,20 @@ impl Stage {
         // A restart leaves the postmaster as it is in production, with nothing over from a reload.
         self.cluster.pam_service("tokens", line.pam_service()).hba(rules).restart();
         Self { cases, ..self }
+    }
+
+    /// Builds `floor.c`, has the next start load it beside pg_bearer, and returns its name.
+    fn preload_floor(&self) -> &'static str {
+        let mut compile = Command::new("cc");
+        compile.args(["-O2", "-Wall", "-Werror", "-shared", "-fPIC", "-I"]).arg(Postgres::from_env().headers);
+        compile.arg(self.cluster.write("floor.c", include_str!("floor.c")));
+        compile.arg("-o").arg(self.cluster.library().with_file_name("floor.so"));
+        assert!(compile.status().expect("run cc").success(), "could not build floor.c");
+        for list in ["shared_preload_libraries", "oauth_validator_libraries"] {
+            let libraries = format!("floor,{}", self.cluster.sql(&format!("SHOW {list}")));
+            self.cluster.set(list, libraries.trim_end_matches(','));
+        }
+        "floor"
     }
 
     pub(crate) fn contenders(&self) -> impl Iterator<Item = Contender<'_>> {
@@ -142,7 +168,7 @@ impl Contender<'_> {
         let credential = match &self.case.method {
             Method::Trust | Method::PamAlone => Credential::None,
             Method::Scram => Credential::Scram(PASSWORD),
-            Method::OAuth(token) => Credential::Bearer(token),
+            Method::OAuth(token) | Method::Floor(token) => Credential::Bearer(token),
             Method::Password(token) => Credential::Password(token),
         };
         let session = Session::connect(self.port, &self.login, credential);

@@ -7,8 +7,7 @@ use pg_bearer_core::catalog::{Catalog, Membership, Role, RoleId};
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::label::LinkKey;
-use pg_bearer_core::verify::{Question, Reply};
-use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Time};
+use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Question, Reply, Time};
 
 /// By default every role exists and may log in, and the provider is down.
 #[derive(Default)]

@@ -7,12 +7,11 @@ use std::fs;
 
 pub(crate) use host::{FakeHost, Switch};
 use pg_bearer_core::config::{Config, Load, Setting, Settings};
-use pg_bearer_core::issued::{Issuing, Request, TokenText};
+use pg_bearer_core::issued::{Issuing, Request};
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::label::{Label, Link, Source};
 use pg_bearer_core::standing::{Case, standing};
-use pg_bearer_core::verify::Reply;
-use pg_bearer_core::{Admission, Line, Login, Mapping, Time, Trace, Verdict, decide};
+use pg_bearer_core::{Admission, Line, Login, Mapping, Reply, Time, TokenText, Trace, Verdict, decide};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 pub(crate) use tokens::*;

@@ -1,4 +1,4 @@
-//! Adding a token to a label, within the limits of the session that asks.
+//! Issuing a token: adding its digest to a role's label, within the limits of the session that asks.
 
 use humantime::format_duration;
 use ipnet::IpNet;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Config, Policy, Profile};
+use crate::config::{Config, Policy, Profile};
 use crate::json::Json;
 use crate::verify::{Credential, Verifier};
 use crate::{Host, Line, Login, Refusal, Time, Trace};
