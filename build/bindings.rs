@@ -31,6 +31,7 @@ const ITEMS: &[&str] = &[
     "PG_OAUTH_VALIDATOR_MAGIC",
     "PG_VERSION_NUM",
     "SharedSecLabelRelationId",
+    "AuthMemRelationId",
     "check_usermap",
     "free_auth_file",
     "log_connections",

@@ -1,6 +1,7 @@
 //! What `ALTER ROLE`, `DROP ROLE` and `REVOKE` do besides, when the library is preloaded.
 
 use pg_bearer_core::Reason;
+use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::label::{Label, Source};
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 
@@ -22,14 +23,24 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) {
         );
     }
     let labels: Vec<_> = switched_off.iter().map(|role| CATALOG.label(*role)).collect();
-    if labels.iter().any(|label| *label != Label::default()) {
-        let doomed = |record: &Record| switched_off.iter().any(|role| record.depends_on(*role));
-        sessions::despite(doomed, Reason::RoleDisabled, statement);
-    } else if revoked_from.iter().any(|role| CATALOG.label(*role).is_managed()) {
-        let is_watched = |record: &Record| record.is_managed || revoked_from.contains(&record.person);
-        let doomed =
-            |record: &Record| is_watched(record) && revoked_from.iter().any(|role| record.depends_on(*role));
-        sessions::despite(doomed, Reason::RoleNotGranted, statement);
+    // The statement will fail at any other role, and must not have ended its sessions by then.
+    let off: Vec<_> = switched_off.iter().copied().filter(|role| Caller::new().administers(*role)).collect();
+    let doomed = |record: &Record| {
+        let loses = |role: &RoleId| {
+            record.holds(*role) || record.person == *role || record.is_managed && record.depends_on(*role)
+        };
+        off.iter().any(|role| record.depends_on(*role) || change.is_drop && record.holds(*role))
+            || revoked_from.iter().any(loses)
+    };
+    // Between two connections of a client that comes back, there is no session to be seen.
+    let is_labelled = labels.iter().any(|label| *label != Label::default())
+        || revoked_from.iter().any(|role| CATALOG.label(*role).is_managed());
+    if is_labelled || !sessions::live(doomed).is_empty() {
+        sessions::despite(
+            doomed,
+            if off.is_empty() { Reason::RoleNotGranted } else { Reason::RoleDisabled },
+            statement,
+        );
     } else {
         statement();
     }

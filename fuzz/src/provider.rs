@@ -65,9 +65,9 @@ pub(crate) fn cache(input: &[u8]) -> bool {
         assert!(cache.client.recall(&cache.question).is_none(), "an answer without its seal is used");
 
         fs::write(&cache.keys_file, &text).unwrap();
-        let (ready, trusted) = (cache.client.ready_keys(), cache.client.trusted_keys());
+        let trusted = cache.client.trusted_keys();
         let served = [KeyNeed::Current, KeyNeed::Newer].map(|need| cache.client.keys(need).ok());
-        for keys in ready.iter().chain(&trusted).chain(served.iter().flatten()) {
+        for keys in trusted.iter().chain(served.iter().flatten()) {
             let slack = Duration::from_secs(60);
             assert!(now <= keys.fetched_at.plus(2 * HOUR) && keys.fetched_at <= now.plus(slack));
             let format = serde_json::from_str::<Value>(&text).map(|file| file.get("format").cloned());

@@ -82,6 +82,15 @@ fn check(files: &ConfFiles) -> Report {
     report.warnings(check_server::overridden(files).into_iter().chain(check_server::pending_preload(files)));
     report.warnings(config.lost_denials(&crate::config::current()));
     report.warnings(settings.path(Setting::HmacSecretsFile).and_then(|path| exposed_secret(&path)));
+    report.warnings(pg::sql::has_first_extension().then(|| {
+        let message =
+            "it is older than the library, so the sessions of SCIM's users do not yet end on standbys";
+        Problem::new(
+            "the extension",
+            message,
+            "Once every server has this library, run ALTER EXTENSION pg_bearer UPDATE.",
+        )
+    }));
     if token_lines.is_empty() {
         let hint = "Add an oauth line, or a pam line whose service uses pg_bearer.so.";
         report.warnings([Problem::new("pg_hba.conf", "no line sends logins to pg_bearer", hint)]);

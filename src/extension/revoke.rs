@@ -11,7 +11,7 @@ use pgrx::prelude::*;
 use super::rights::{existing_role, may_revoke, permission_denied};
 use super::{need_preloading, raise, required_text};
 use crate::pg::records::Record;
-use crate::pg::roles::Caller;
+use crate::pg::roles::{CATALOG, Caller};
 use crate::{labels, pg, sessions};
 
 type Ids = BTreeSet<String>;
@@ -27,11 +27,14 @@ fn revoke_token(token_id: Option<&[u8]>) {
         (Some((role, _)), _) => _ = revoke(*role, |entry| entry.id == id),
         (None, Some((role, _))) => permission_denied("tokens", *role),
         // The argument is not quoted, as it may be the token itself, given by mistake.
-        (None, None) => raise(
-            ERRCODE_UNDEFINED_OBJECT,
-            "a token with this token_id does not exist",
-            "See the view bearer.tokens.",
-        ),
+        (None, None) => {
+            pg::log::hide_statement();
+            raise(
+                ERRCODE_UNDEFINED_OBJECT,
+                "a token with this token_id does not exist",
+                "See the view bearer.tokens.",
+            )
+        }
     }
 }
 
@@ -78,8 +81,13 @@ fn remaining(ids: &Ids) -> (Vec<RoleId>, Ids) {
 }
 
 fn revoke_in(role: RoleId, chosen: impl Fn(&Entry) -> bool, doomed: &Ids) -> usize {
+    // A deactivation switches the role off first, which dooms its other sessions too.
+    let concerned = [role].into_iter().chain(CATALOG.owner(role, &CATALOG.label(role)));
+    let off: Vec<_> =
+        concerned.filter(|role| CATALOG.role(*role).is_some_and(|role| !role.can_login)).collect();
     let is_doomed = |record: &Record| {
         record.has_token && record.token.is_issued && doomed.contains(&*record.token.id.get())
+            || off.iter().any(|role| record.depends_on(*role))
     };
     sessions::despite(is_doomed, Reason::TokenRevoked, &|| _ = labels::edit(role));
     let mut editor = labels::edit(role);

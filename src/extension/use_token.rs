@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use pg_bearer_core::Signatures;
 use pg_bearer_core::config::Config;
-use pg_bearer_core::verify::Signatures;
 use pg_bearer_core::{Refusal, Verdict, decide_for_transaction};
 
 use crate::host::Server;

@@ -24,6 +24,11 @@ pub(crate) fn timeout() -> Option<Duration> {
     Some(Duration::from_millis(unsafe { pg_sys::LockTimeout } as u64)).filter(|timeout| !timeout.is_zero())
 }
 
+pub(crate) fn deadlock_timeout() -> Duration {
+    // SAFETY: a plain read of a setting.
+    Duration::from_millis(unsafe { pg_sys::DeadlockTimeout } as u64)
+}
+
 /// Runs `work` with this `lock_timeout`.
 pub(crate) fn within(patience: Duration, work: &dyn Fn()) {
     struct Restore(i32);

@@ -36,12 +36,18 @@ pub(crate) fn raise(code: PgSqlErrorCode, message: impl AsRef<str>, hint: &str) 
     unreachable!("an error does not return")
 }
 
+/// For before [`raise`], where the statement may hold a token. pgrx raises the error anew, and would show it.
+pub(crate) fn hide_statement() {
+    // SAFETY: PostgreSQL clears it itself after an error, and its readers expect null.
+    unsafe { pg_sys::debug_query_string = ptr::null() };
+}
+
 /// Ends a login that PostgreSQL's own method has let in.
 pub(crate) fn hang_up(message: &str) {
     report(pg_sys::FATAL, ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION, [message, "", ""]);
 }
 
-/// The statement stays out of the log, as it may hold a token.
+/// Below `ERROR`, the statement stays out of the log, as it may hold a token.
 fn report(level: u32, code: PgSqlErrorCode, texts: [&str; 3]) {
     unsafe extern "C-unwind" {
         fn errstart(level: c_int, domain: *const c_char) -> bool;

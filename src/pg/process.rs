@@ -100,6 +100,8 @@ pub(crate) fn in_transaction<T>(work: impl FnOnce() -> T) -> T {
     unsafe {
         pg_sys::SetCurrentStatementStartTimestamp();
         pg_sys::StartTransactionCommand();
+        // Whatever the default: a serializable snapshot can wait for others, and a standby has none.
+        pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as c_int;
         pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
     }
     let value = work();

@@ -45,7 +45,13 @@ impl Catalog for Roles {
     }
 
     fn members(&self, role: RoleId) -> Vec<Membership> {
-        memberships(Cache::AUTHMEMROLEMEM, role)
+        // The index by role cannot be opened without a database, as in the worker or during a login.
+        let mut rows = Vec::new();
+        scan(pg_sys::Oid::from_u32(sys::AuthMemRelationId), |tuple, _| {
+            // SAFETY: the tuple is of this catalog.
+            rows.extend(Some(unsafe { membership(tuple) }).filter(|row| row.role == role));
+        });
+        rows
     }
 
     fn namesakes(&self, name: &str) -> Vec<RoleId> {
@@ -132,7 +138,7 @@ impl Caller {
                 || caller.can_create_roles
                     && role != self.current
                     && !CATALOG.is_superuser(role)
-                    && CATALOG.members(role).iter().any(confers_admin)
+                    && memberships(Cache::AUTHMEMROLEMEM, role).iter().any(confers_admin)
         })
     }
 }
@@ -196,17 +202,7 @@ fn with_role<T>(
 
 /// The rows of `pg_auth_members` whose member, or whose role, is `key`; the cache says which.
 fn memberships(cache: Cache::Type, key: RoleId) -> Vec<Membership> {
-    let copy = |row: &sys::FormData_pg_auth_members| Membership {
-        oid: row.oid,
-        role: RoleId(row.roleid),
-        member: RoleId(row.member),
-        grantor: RoleId(row.grantor),
-        admin: row.admin_option,
-        inherit: row.inherit_option,
-        set: row.set_option,
-    };
-    // SAFETY: both caches hold `pg_auth_members`, and the list is pinned until released. A row's
-    // data is padded to 8 bytes, so it covers the struct's own padding.
+    // SAFETY: both caches hold `pg_auth_members`, and the list is pinned until released.
     unsafe {
         let list = pg_sys::SearchSysCacheList(
             cache as c_int,
@@ -216,11 +212,25 @@ fn memberships(cache: Cache::Type, key: RoleId) -> Vec<Membership> {
             Datum::null(),
         );
         let members = (*list).members.as_slice((*list).n_members as usize);
-        let rows = members
-            .iter()
-            .map(|member| copy(&*pg_sys::GETSTRUCT(&raw mut (**member).tuple).cast()))
-            .collect();
+        let rows = members.iter().map(|member| membership(&raw mut (**member).tuple)).collect();
         pg_sys::ReleaseCatCacheList(list);
         rows
+    }
+}
+
+/// # Safety
+///
+/// `tuple` is a row of `pg_auth_members`.
+unsafe fn membership(tuple: pg_sys::HeapTuple) -> Membership {
+    // SAFETY: a row's data is padded to 8 bytes, so it covers the struct's own padding.
+    let row: &sys::FormData_pg_auth_members = unsafe { &*pg_sys::GETSTRUCT(tuple).cast() };
+    Membership {
+        oid: row.oid,
+        role: RoleId(row.roleid),
+        member: RoleId(row.member),
+        grantor: RoleId(row.grantor),
+        admin: row.admin_option,
+        inherit: row.inherit_option,
+        set: row.set_option,
     }
 }

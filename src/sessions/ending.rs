@@ -12,8 +12,6 @@ use crate::pg::records::Record;
 use crate::pg::{self, roles};
 
 const FIRST_PATIENCE: Duration = Duration::from_millis(100);
-/// Longer than the usual `deadlock_timeout`, so that a deadlock with a bystander is still found.
-const MOST_PATIENCE: Duration = Duration::from_millis(1600);
 
 /// Ends those of `sessions` that are not in good standing. They must have been copied before the
 /// transaction last looked for changes, or one could know of a grant that this process does not.
@@ -47,7 +45,8 @@ pub(crate) fn despite(doomed: impl Fn(&Record) -> bool, reason: Reason, work: &d
         let locking = locks::processes_locking_roles();
         let sessions = live(|record| record.pid != pg::process::id() && doomed(record));
         if obstacle == Obstacle::Lock && !sessions.iter().any(|session| locking.contains(&session.pid)) {
-            patience = MOST_PATIENCE.min(patience * 2);
+            // In the end it waits long enough for a deadlock with a bystander to be found.
+            patience = (patience * 2).min(locks::deadlock_timeout() + 5 * FIRST_PATIENCE);
             continue;
         }
         let detail =

@@ -84,6 +84,11 @@ pub(crate) fn live(chosen: impl Fn(&Record) -> bool) -> Vec<Session> {
 }
 
 impl Record {
+    /// Whether the session must keep a membership in `role`.
+    pub(crate) fn holds(&self, role: RoleId) -> bool {
+        self.is_managed && self.rights[..self.right_count].iter().any(|right| right.role == role)
+    }
+
     /// Whether switching `role` off would end the session.
     pub(crate) fn depends_on(&self, role: RoleId) -> bool {
         let follows_its_role = self.is_managed || self.has_token && self.token.is_issued;

@@ -21,7 +21,6 @@ pub(crate) fn run() -> ! {
     // nothing to look up, and only one for replication begins without describing them.
     let (mut is_connected, mut ticks_with_sessions) = (false, 0);
     loop {
-        pg::shared::write(|counters, _| counters.worker_seen_at = pg::now());
         let has_sessions =
             pg::shared::read(|_, records| records.iter().any(|record| record.pid != 0)) == Some(true);
         ticks_with_sessions = if has_sessions && !is_connected { ticks_with_sessions + 1 } else { 0 };
@@ -33,6 +32,7 @@ pub(crate) fn run() -> ! {
         if is_connected && has_sessions {
             review_sessions(&mut reviewed);
         }
+        pg::shared::write(|counters, _| counters.worker_seen_at = pg::now());
         refreshers.iter().for_each(Refresher::report);
         pg::thread::sleep(if is_connected { TICK } else { START_TICK });
         if reload::apply_pending() {

@@ -242,3 +242,104 @@ fn the_worker_shows_the_start_of_its_round() {
     wait_until("the worker waits in a round", || !watcher.sql(&sql).is_empty());
     assert_eq!(watcher.sql(&sql), "t");
 }
+
+#[test]
+fn a_statement_that_is_refused_ends_no_session_of_a_role_that_it_could_not_reach() {
+    let (cluster, _) = start();
+    let mut open = [cluster.login(Route::OAuth, "alice", &issue(&cluster, "alice")).unwrap()];
+    cluster.sql("CREATE ROLE mallory LOGIN CREATEROLE");
+    let mut mallory = trusted(&cluster, "mallory");
+    mallory.sql("SELECT bearer.create_service_account('own')");
+    let mut own = cluster.login(Route::OAuth, "own", &issue(&cluster, "own")).unwrap();
+    own.sql("BEGIN; CREATE TEMP TABLE t ()");
+    assert_eq!(mallory.try_sql("DROP ROLE own, alice").unwrap_err().sqlstate, "42501");
+    assert_stay(&mut open);
+}
+
+#[test]
+fn a_member_cannot_hold_up_a_change_to_a_group_that_would_end_her_session() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    cluster.sql("CREATE ROLE mid ROLE alice; CREATE ROLE top ADMIN mid; CREATE ROLE other");
+    let run = |sql: &str| cluster.try_sql(&format!("SET statement_timeout = '20s'; {sql}")).is_ok();
+    for (statement, change) in [
+        ("GRANT top TO other", "REVOKE top FROM mid CASCADE"),
+        ("SET ROLE mid; CREATE TEMP TABLE t ()", "DROP ROLE mid"),
+    ] {
+        let mut session = cluster.login(Route::OAuth, "alice", &issue(&cluster, "alice")).unwrap();
+        session.sql(&format!("BEGIN; {statement}"));
+        assert!(run(change), "{statement} held the change up");
+        assert_end(&cluster, [session], "role_not_granted");
+    }
+}
+
+#[test]
+fn what_a_role_that_she_can_set_inherits_is_watched_too() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    cluster.sql(
+        "CREATE ROLE g; CREATE ROLE h; GRANT g TO alice WITH INHERIT FALSE; GRANT h TO g WITH SET FALSE",
+    );
+    let mut session = trusted(&cluster, "alice");
+    session.sql("SET ROLE g");
+    cluster.sql("REVOKE h FROM g");
+    assert_end(&cluster, [session], "role_not_granted");
+}
+
+#[test]
+fn a_deadlock_between_revocations_is_found_however_late_postgresql_looks() {
+    let (cluster, _) = start();
+    cluster.sql("CREATE ROLE other LOGIN");
+    let mut sessions = ["alice", "other"].map(|role| {
+        let mut admin = cluster.admin("postgres");
+        admin.sql("SET deadlock_timeout = '2s'; SET statement_timeout = '60s'");
+        admin.sql(&format!("BEGIN; SELECT bearer.issue_token('{role}')"));
+        admin
+    });
+    let failures: Vec<_> = thread::scope(|scope| {
+        let revoking = sessions.iter_mut().zip(["other", "alice"]).enumerate().map(|(at, (admin, role))| {
+            scope.spawn(move || {
+                thread::sleep(Duration::from_millis(200 * at as u64));
+                admin.try_sql(&format!("SELECT bearer.revoke_tokens('{role}')")).err()
+            })
+        });
+        revoking.collect::<Vec<_>>().into_iter().filter_map(|thread| thread.join().unwrap()).collect()
+    });
+    assert_eq!(failures.iter().map(|error| &error.sqlstate).collect::<Vec<_>>(), ["40P01"]);
+}
+
+#[test]
+fn no_default_for_transactions_stops_the_worker() {
+    let (cluster, _) = start();
+    let token = issue(&cluster, "alice");
+    let (mut admin, mut session) =
+        (cluster.admin("postgres"), cluster.login(Route::OAuth, "alice", &token).unwrap());
+    session.sql("BEGIN ISOLATION LEVEL SERIALIZABLE READ WRITE; SELECT 1");
+    cluster.set("default_transaction_isolation", "serializable").set("default_transaction_read_only", "on");
+    cluster.set("default_transaction_deferrable", "on").reload();
+    admin
+        .sql("BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SELECT bearer.revoke_tokens('alice'); COMMIT");
+    assert_end(&cluster, [session], "token_revoked");
+}
+
+#[test]
+fn a_delegated_account_has_no_way_in_once_its_owner_is_dropped() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    cluster.sql("SELECT bearer.create_service_account('deputy', 'alice')");
+    let session = trusted(&cluster, "deputy");
+    cluster.sql("DROP ROLE alice");
+    assert_end(&cluster, [session], "role_disabled");
+    assert!(cluster.connect(Login::from("deputy").address([127, 0, 0, 9].into()), Credential::None).is_err());
+}
+
+#[test]
+fn a_token_that_is_given_in_place_of_its_id_stays_out_of_the_log() {
+    let (cluster, _) = start();
+    let token = issue(&cluster, "alice");
+    assert_eq!(
+        cluster.try_sql(&format!("SELECT bearer.revoke_token('{token}')")).unwrap_err().sqlstate,
+        "42704"
+    );
+    assert!(cluster.log().contains("token_id does not exist") && !cluster.log().contains(&token));
+}

@@ -308,3 +308,30 @@ fn a_databases_owner_can_dump_it_and_drop_its_public_schema() {
     server.get(&user.path).is(200);
     assert_mentions(&cluster.command("pg_dump").run().exits(0).out, &[&user.id]);
 }
+
+#[test]
+fn a_list_of_members_that_cannot_be_read_removes_nobody() {
+    let (cluster, server) = start();
+    let ada = server.user("ada");
+    let group = server.group("staff", &[&ada]);
+    let replace = json!([{"op": "replace", "path": "members", "value": [{"id": ada.id}]}]);
+    server.patch(&group.path, replace).fails(400, "invalidValue");
+    server
+        .put(&group.path, json!({"displayName": "staff", "members": [{"id": ada.id}]}))
+        .fails(400, "invalidValue");
+    assert_eq!(members(&cluster, "staff"), "ada");
+}
+
+#[test]
+fn a_providers_session_cannot_keep_her_issued_tokens_from_being_revoked() {
+    let key = Key::new("k", "EdDSA");
+    let builder = Cluster::builder().policy(&offline(&[("issued_tokens", "on")])).key(&key);
+    let cluster = builder.line(Line::default()).mount_pam_folder().start();
+    let server = Server::start(&cluster);
+    let ada = server.user("ada");
+    cluster.sql("GRANT EXECUTE ON FUNCTION bearer.issue_token TO ada; SELECT bearer.issue_token('ada')");
+    let mut session = cluster.login(Route::OAuth, "ada", &key.sign(&claims(json!({"sub": "ada"})))).unwrap();
+    session.sql("BEGIN; SELECT bearer.issue_token('ada')");
+    server.set_active(&ada, false).is(200);
+    assert_eq!(cluster.sql("SELECT status FROM bearer.tokens WHERE role = 'ada'"), "revoked");
+}

@@ -194,3 +194,36 @@ fn the_model_finds_the_faults_of_the_old_release() {
         run(&Release::current()).unwrap();
     }
 }
+
+#[test]
+fn before_the_update_an_owner_is_found_without_a_database() {
+    let cluster = builder().release(&old_release()).start();
+    cluster.sql("CREATE ROLE boss LOGIN; CREATE ROLE maker CREATEROLE; CREATE ROLE other ADMIN maker");
+    cluster.sql("SELECT bearer.create_service_account('deputy', 'boss')");
+    // Only a stranger's grant makes it ask who made the account.
+    cluster.sql("SET ROLE maker; GRANT other TO deputy");
+    let token = cluster.sql("SELECT token FROM bearer.issue_token('deputy')");
+    switch_to(&cluster, &Release::current());
+    let mut admin = cluster.admin("postgres");
+    admin.sql("VACUUM ANALYZE pg_auth_members");
+    let session = cluster.login(Route::OAuth, "deputy", &token).unwrap();
+    admin.sql("VACUUM ANALYZE pg_auth_members");
+    admin.sql("ALTER ROLE boss NOLOGIN");
+    pg_test::assert_end(&cluster, [session], "role_disabled");
+    assert!(!cluster.log().contains("cannot read pg_class"));
+    assert!(admin.sql("SELECT hint FROM bearer.check_config()").contains("ALTER EXTENSION pg_bearer UPDATE"));
+}
+
+#[test]
+fn before_the_update_a_deactivation_stands_although_its_request_fails() {
+    let cluster = builder().release(&old_release()).start();
+    switch_to(&cluster, &Release::current());
+    let server = pg_test::scim::Server::start(&cluster);
+    let ada = server.user("ada");
+    let operation = |path, value| json!({"op": "replace", "path": path, "value": value});
+    server
+        .patch(&ada.path, json!([operation("active", json!(false)), operation("nothing", json!(1))]))
+        .fails(400, "invalidPath");
+    assert_eq!(server.patch(&ada.path, json!([operation("title", json!("x"))])).is(200)["active"], false);
+    assert_eq!(cluster.sql("SELECT rolcanlogin FROM pg_roles WHERE rolname = 'ada'"), "f");
+}

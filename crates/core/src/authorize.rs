@@ -215,6 +215,16 @@ impl Authorizer<'_> {
 }
 
 impl Admission {
+    /// Takes in the provider's answer about the same token: what would refuse that also ends the session.
+    pub(crate) fn join(&mut self, answer: Self) {
+        let own = &mut self.bearer.fingerprints;
+        own.extend(answer.bearer.fingerprints);
+        own.sort_unstable();
+        own.dedup();
+        self.expires = self.expires.into_iter().chain(answer.expires).min();
+        self.bearer.expires = self.expires;
+    }
+
     /// Once the changes that were wanted are made: the same admission, to the role as it now is.
     pub fn settled(
         self,

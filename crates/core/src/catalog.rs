@@ -1,5 +1,6 @@
 //! PostgreSQL's roles, and what follows from their memberships.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Time;
@@ -15,7 +16,7 @@ pub trait Catalog {
     fn label_text(&self, id: RoleId) -> Option<String>;
     /// What has been granted to `member`.
     fn memberships(&self, member: RoleId) -> Vec<Membership>;
-    /// To whom `role` has been granted.
+    /// To whom `role` has been granted. It may read every membership.
     fn members(&self, role: RoleId) -> Vec<Membership>;
     /// The roles whose names differ from `name` in case alone. It may read them all.
     fn namesakes(&self, name: &str) -> Vec<RoleId>;
@@ -58,7 +59,7 @@ pub struct Membership {
 pub struct Right {
     /// The other role.
     pub role: RoleId,
-    /// It has that role's privileges.
+    /// It has that role's privileges, as itself or after a `SET ROLE`.
     pub inherit: bool,
     /// It can `SET ROLE` to it.
     pub set: bool,
@@ -104,8 +105,9 @@ impl dyn Catalog + '_ {
             return rows.into_iter().map(|row| row.role).find(|role| self.label(*role).id == label.owner);
         }
         // Format v1 names no owner. Its grant came straight after the account, from whoever made that.
-        let makers: Vec<_> =
-            self.members(account).into_iter().filter(|row| row.admin).map(|row| row.member).collect();
+        let makers = LazyCell::new(|| -> Vec<_> {
+            self.members(account).into_iter().filter(|row| row.admin).map(|row| row.member).collect()
+        });
         let is_maker = |grantor| {
             let inherits = |maker: &RoleId| {
                 self.rights(*maker).iter().any(|right| right.role == grantor && right.inherit)
@@ -122,7 +124,7 @@ impl dyn Catalog + '_ {
             (BTreeMap::new(), vec![Right { role: member, inherit: true, set: true }]);
         while let Some(from) = pending.pop() {
             for row in self.memberships(from.role) {
-                let (inherit, set) = (from.inherit && row.inherit, from.set && row.set);
+                let (inherit, set) = ((from.inherit || from.set) && row.inherit, from.set && row.set);
                 let known =
                     rights.entry(row.role).or_insert(Right { role: row.role, inherit: false, set: false });
                 if inherit && !known.inherit || set && !known.set {

@@ -202,6 +202,8 @@ impl Verified<'_> {
             if let Some(Json::String(scopes)) =
                 claims.get(claim)?.filter(|_| profile.scope_claims.contains(&&**claim))
             {
+                // A `*` must not reach from one scope into the next.
+                held.retain(|_| !rule.is_pattern() || !scopes.contains(' '));
                 held.extend(scopes.split(' ').filter(|scope| scope != scopes).map(str::to_owned));
             }
             let is_tenant = profile.tenant.is_some_and(|(tenant, _)| tenant == claim);
@@ -219,7 +221,7 @@ impl Verified<'_> {
             let is_yes = |value: &Json| {
                 value.scalar().is_some_and(|text| text.eq_ignore_ascii_case("true") || text == "1")
             };
-            if claims.non_null(flag)?.is_some_and(|value| !is_yes(value)) {
+            if claims.each(flag)?.into_iter().any(|value| *value != Json::Null && !is_yes(value)) {
                 return Err(Refusal::ClaimUnverified { claim: claim.clone(), flag: flag.clone() });
             }
         }
@@ -264,8 +266,10 @@ impl Verified<'_> {
         // Where the identity is an opaque id, whoever writes a deny file in a hurry still writes her address.
         let address =
             |claim| claims.get(claim).ok()??.as_str().filter(|text| text.contains('@')).map(str::to_owned);
-        let addresses: Vec<_> =
-            ["email", "upn", "preferred_username"].into_iter().filter_map(address).collect();
+        let addresses: Vec<_> = ["email", "upn", "preferred_username", "sub", "unique_name", "username"]
+            .into_iter()
+            .filter_map(address)
+            .collect();
         let fingerprints = (own_identity
             .iter()
             .chain(&addresses)
@@ -275,6 +279,7 @@ impl Verified<'_> {
         .chain(token_ids.iter().map(|id| (Kind::Token, id)))
         .chain(self.source().key_ids().iter().map(|kid| (Kind::Key, kid)))
         .map(|(kind, value)| Fingerprint::of(kind, value))
+        .chain(self.source().whole_token())
         .collect();
         Ok(Facts {
             identity,

@@ -89,14 +89,18 @@ impl Claims {
             .transpose()
     }
 
-    /// Every string, number or boolean that a claim is or holds.
-    pub(crate) fn scalars(&self, path: &str) -> Result<Vec<String>, Refusal> {
-        let values = match self.find(path)? {
+    /// Every value that the path leads to.
+    pub(crate) fn each(&self, path: &str) -> Result<Vec<&Json>, Refusal> {
+        Ok(match self.find(path)? {
             Found::Nothing => Vec::new(),
             Found::One(value) => vec![value],
             Found::Many(values) => values,
-        };
-        Ok(values.into_iter().flat_map(Json::elements).filter_map(Json::scalar).collect())
+        })
+    }
+
+    /// Every string, number or boolean that a claim is or holds.
+    pub(crate) fn scalars(&self, path: &str) -> Result<Vec<String>, Refusal> {
+        Ok(self.each(path)?.into_iter().flat_map(Json::elements).filter_map(Json::scalar).collect())
     }
 
     pub(crate) fn non_null(&self, path: &str) -> Result<Option<&Json>, Refusal> {

@@ -98,7 +98,7 @@ impl Path<'_> {
             let verified = verifier.verify_knowing(self.signatures, &credential, trace)?;
             identity = verified.reported_identity();
             let now = clock();
-            let admission = authorize(
+            let mut admission = authorize(
                 Authorizer { login, config, host, now },
                 verified.check(login, config, now, trace)?,
                 trace,
@@ -108,11 +108,8 @@ impl Path<'_> {
             if let Some(answer) = verifier.confirm(&credential, &verified, trace)? {
                 let now = clock();
                 verified.check(login, config, now, &mut Trace::default())?;
-                authorize(
-                    Authorizer { login, config, host, now },
-                    answer.check(login, config, now, trace)?,
-                    trace,
-                )?;
+                let checked = answer.check(login, config, now, trace)?;
+                admission.join(authorize(Authorizer { login, config, host, now }, checked, trace)?);
             }
             Ok(admission)
         };

@@ -51,7 +51,7 @@ fn grants_held<'a>(
     match (claims.find(&grants.claim)?, &grants.separator) {
         // An array's elements are never split: a group's own name may hold the separator.
         (Found::One(Json::String(text)), Some(separator)) => {
-            Ok(Some(text.split(separator).map(str::trim).filter(|grant| !grant.is_empty()).collect()))
+            Ok(Some(text.split(separator).map(str::trim_ascii).filter(|grant| !grant.is_empty()).collect()))
         }
         (Found::Nothing | Found::One(Json::Null), _) => {
             // OpenID Connect Core, section 5.6.2: the claim is to be had elsewhere, which is not followed.

@@ -35,6 +35,7 @@ pub enum KeyNeed {
 }
 
 /// A provider's keys.
+#[derive(Clone)]
 pub struct ProviderKeys {
     /// The keys.
     pub keys: KeySet,

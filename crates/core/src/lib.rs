@@ -50,4 +50,5 @@ pub use secret::Secret;
 pub use time::{Time, parse_duration};
 pub use token_text::TokenText;
 pub use trace::{Step, Trace};
+pub use verify::Signatures;
 pub use wording::Wording;

@@ -26,7 +26,7 @@ impl Outage {
             }
             404 | 405 | 410 => "Check the line's issuer, and discovery_url, jwks_url and online_url.",
             406 | 415 => "The address does not serve JSON. Check discovery_url, jwks_url and online_url.",
-            407 => "Put the proxy's user:password in a file, and set proxy_secret_file.",
+            407 => "The proxy wants a user:password that it knows, in the file that proxy_secret_file names.",
             429 => {
                 "The provider limits this server's requests. Raise that limit, or online_cache_ttl or key_refresh."
             }

@@ -168,8 +168,12 @@ impl Inquiry<'_> {
             self.found.owner.and_then(|id| Some((self.catalog.role(id)?, self.catalog.label(id))))
         else {
             let why = "is a delegated account that is no longer a member of its owner";
-            let depends =
-                is_issued || self.case.seen.is_some_and(|seen| seen.is_managed && seen.owner.is_some());
+            // A login cannot tell whether an owner who is gone was managed.
+            let depends = is_issued
+                || self
+                    .case
+                    .seen
+                    .map_or(label.owner.is_some(), |seen| seen.is_managed && seen.owner.is_some());
             return if depends {
                 Err(Refusal::RoleDisabled { role: account.name.clone(), why })
             } else {

@@ -7,7 +7,7 @@ use crate::json::MAX_DEPTH;
 use crate::keys::{Algorithm, MAX_KEYS_TRIED, algorithm_names};
 use crate::login::MAX_TOKEN_BYTES;
 use crate::problem::Problem;
-use crate::text::{quote, quote_all};
+use crate::text::{fits, quote, quote_all};
 use crate::{Outage, Reason, Refusal};
 
 /// A refusal as the server log tells it.
@@ -84,7 +84,7 @@ impl Refusal {
                 "The token's header has no \"kid\", which this profile requires.", ""),
             Self::NoUsableKeys { skipped } => say(R::KeysUnavailable,
                 &format!("The server has no usable key.{}", skipped_keys(skipped)),
-                skipped.first().map_or("Put the issuer's public key where \"keys\" points and reload, or if that is not set, check what the provider publishes.", |p| &p.hint)),
+                skipped.first().map_or("Put the issuer's public key where \"keys\" points and reload, or if that is not set, check what the provider publishes. A key whose \"use\" or \"key_ops\" is not for signatures does not count.", |p| &p.hint)),
             Self::NoMacaroonSecrets => say(R::KeysUnavailable,
                 "The token is a macaroon, and the server has no secret to verify it with.",
                 "Set macaroon_secrets_file."),
@@ -112,16 +112,18 @@ impl Refusal {
             Self::ProviderUnavailable(Outage { cause, hint }) => say(R::ProviderUnavailable,
                 &format!("The server could not get an answer from the provider: {cause}."), hint),
             Self::TokenInactive { cause } => say(R::TokenInactive,
-                &format!("{token} is not active, says the provider{}.", cause.iter().map(|c| format!(" ({c})")).collect::<String>()), ""),
+                &format!("{token} is not active, says the provider{}.", cause.iter().map(|c| format!(" ({c})")).collect::<String>()),
+                if cause.is_some() { "" } else { "If the token is current, the provider may not let this client_id ask about it. Keycloak wants that client in the token's audience." }),
             Self::TokenUnknown => say(R::TokenUnknown,
                 "The role has no such issued token.",
                 "An issued token opens only the role that it was issued for. See the view bearer.tokens."),
             Self::TokenRevoked { id } => say(R::TokenRevoked, &format!("Token {} has been revoked.", quote(id)), ""),
             Self::ExpiryMissing { needed_by } => say(R::ClaimMissing, &format!("{token} has no claim \"exp\"."),
                 &needed_by.map_or("Have the provider give tokens an expiry.".to_owned(),
-                    |setting| format!("The setting {} needs it. Have the provider's answer include it, or remove that setting.", setting))),
+                    |setting| format!("The setting {setting} needs it. Have the provider's answer include it, or remove that setting."))),
             Self::ClaimInvalid { claim, expected } => say(R::ClaimInvalid,
-                &format!("{token} has a claim {} that is not {expected}.", quote(claim)), ""),
+                &format!("{token} has a claim {} that is not {expected}.", quote(claim)),
+                if expected.ends_with("of strings") { "Numbers do not count. For a member of each object in an array, write a path such as /groups/*/name." } else { "" }),
             Self::ClaimRepeated { claim } => say(R::ClaimRepeated,
                 &format!("{token} repeats claim {} or one of its members.", quote(claim)), ""),
             Self::TokenExpired { at, now } => say(R::TokenExpired,
@@ -138,7 +140,7 @@ impl Refusal {
                 "Issuers are compared exactly, a final slash included. If this one is right, add it to token_issuers."),
             Self::AudienceMismatch { accepted, claim, held, hint } => say(R::AudienceMismatch,
                 &format!("{token} has audience (\"{claim}\") {}; accepted: {}.", quote_all(held), quote_all(accepted)),
-                if held.is_empty() { hint.unwrap_or("Have the provider add an audience, with a mapper or a like setting. If only its introspection gives one, set validation to \"online\".") }
+                if held.is_empty() { hint.unwrap_or("Have the provider add an audience, with a mapper or a like setting. Where only its introspection gives one, validation must be \"online\".") }
                 else if held.iter().any(|held| held == "account") { "Keycloak gives every client the audience \"account\". Add an Audience mapper for this database to the client." }
                 else { "The token is meant for another service. Ask for one meant for this database, or add the value to audience." }),
             Self::NotAnAccessToken { claim, value } => say(R::TokenTypeRefused,
@@ -164,7 +166,8 @@ impl Refusal {
                 if held.is_empty() { "If the provider puts no scopes in its tokens, set scopes = 'unchecked'." }
                 else { "Have the client ask for these scopes, and the provider grant them." }),
             Self::ClaimMismatch { claim, accepted, held } => say(R::ClaimMismatch,
-                &format!("{token} has claim {} with {}; accepted: {}.", quote(claim), quote_all(held), quote_all(accepted)), ""),
+                &format!("{token} has claim {} with {}; accepted: {}.", quote(claim), quote_all(held), quote_all(accepted)),
+                if accepted.iter().any(|pattern| held.iter().any(|value| fits(pattern, value))) { "\"*\" is a wildcard in match_claims, not in require_claims." } else { "" }),
             Self::ClaimUnverified { claim, flag } => say(R::ClaimMismatch,
                 &format!("{token} says in {} that its claim {} is not verified, so it may be somebody else's.", quote(flag), quote(claim)),
                 &format!("Have the user verify it. If users cannot set it at the provider, put {flag}=true, {flag}=false in require_claims.", flag = quote(flag).trim_matches('"'))),
@@ -172,7 +175,7 @@ impl Refusal {
                 &format!("The token's identity claim {} {why}.", quote(claim)),
                 hint.unwrap_or("Check that identity_claim names a claim that the provider sends.")),
             Self::TokenDenied { entry, line } => say(R::TokenDenied,
-                &format!("{token} is denied by the \"{}\" entry at line {line} of the deny file.", entry), ""),
+                &format!("{token} is denied by the \"{entry}\" entry at line {line} of the deny file."), ""),
             Self::AddressNotAllowed { address, allowed } => say(R::AddressNotAllowed,
                 &format!("{token} may be used from {}, and the client is at {}.", quote_all(allowed.iter().map(IpNet::to_string)),
                     address.map_or("a Unix-domain socket".to_owned(), |address| address.to_string())), ""),
@@ -192,7 +195,9 @@ impl Refusal {
             Self::RoleNotGranted { held, database, roles, claim } => say(R::RoleNotGranted,
                 &format!("{holder} holds {} {}.", if held.is_empty() { "no grant".to_owned() } else { quote_all(held) },
                     database.as_ref().map_or_else(|| format!("in claim {}", quote(claim)), |name| format!("on database {}", quote(name)))),
-                &if roles.is_empty() { "Grant a role at the provider, or see roles_claim and role_map.".to_owned() }
+                &if matches!(&held[..], [one] if one.contains([',', ';'])) { "If the claim is a list in one string, set roles_separator.".to_owned() }
+                else if held.is_empty() && claim.contains("/*") && !claim.starts_with('/') { "A path in roles_claim must begin with \"/\".".to_owned() }
+                else if roles.is_empty() { "Grant a role at the provider, or see roles_claim and role_map.".to_owned() }
                 else { format!("Connect as {}.", quote_all(roles).replace("\", \"", "\" or \"")) }),
             Self::GrantsLeftOut { claim } => say(R::RoleNotGranted,
                 &format!("{token} has \"_claim_names\" in place of claim {}: the provider left the list out, as Entra ID does above 200 groups.", quote(claim)),

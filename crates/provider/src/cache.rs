@@ -4,8 +4,9 @@
 //! a file beside it, which the kernel releases if the holder dies.
 
 use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 use std::{io, thread};
 
 use pg_bearer_core::Outage;
@@ -22,11 +23,31 @@ pub(crate) struct CacheFile<'a> {
     pub(crate) provider: &'a Provider,
 }
 
+pub(crate) struct Parsed<T> {
+    path: PathBuf,
+    version: (u64, u64, SystemTime),
+    state: State,
+    value: Option<T>,
+}
+
 impl CacheFile<'_> {
-    /// The document, if a login can have it without fetching.
-    pub(crate) fn ready(&self) -> Option<Document> {
-        let state = self.read();
-        (self.plan(&state, Purpose::Login) == Plan::Cached).then(|| self.answer(state).ok())?
+    /// What `parse` makes of the document, if a login can have that without fetching. A pool's session
+    /// asks for each transaction, so the result is kept in `last` while the file stays the same.
+    pub(crate) fn ready<T: Clone>(
+        &self,
+        last: &mut Option<Parsed<T>>,
+        parse: impl Fn(&Document) -> Option<T>,
+    ) -> Option<T> {
+        let file = fs::metadata(&self.path).ok()?;
+        let version = (file.ino(), file.len(), file.modified().ok()?);
+        if last.as_ref().is_none_or(|last| last.path != self.path || last.version != version) {
+            let state = self.read();
+            let value = state.document.as_ref().and_then(parse);
+            *last = Some(Parsed { path: self.path.clone(), version, state, value });
+        }
+        let Parsed { state, value, .. } = last.as_ref()?;
+        schedule::usable(state, self.provider, now())?;
+        value.clone().filter(|_| self.plan(state, Purpose::Login) == Plan::Cached)
     }
 
     /// The document, if it is not too old to serve.

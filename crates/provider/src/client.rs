@@ -1,6 +1,7 @@
 //! What the server asks of a provider: its keys, and its word on a token.
 
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
@@ -8,7 +9,7 @@ use pg_bearer_core::text::quote;
 use pg_bearer_core::{KeyNeed, Outage, ProviderKeys, Question, Reply};
 use ring::digest::{Context, SHA256};
 
-use crate::cache::CacheFile;
+use crate::cache::{CacheFile, Parsed};
 use crate::discovery::{self, Discovery};
 use crate::fault::Caller;
 use crate::http::{Http, KEY_SET, PLAIN_GET};
@@ -29,7 +30,8 @@ impl Client {
 
     /// The cached keys, if they can be used without a word to the provider.
     pub fn ready_keys(&self) -> Option<ProviderKeys> {
-        provider_keys(&self.file("keys").ready()?, false).ok()
+        static LAST: Mutex<Option<Parsed<ProviderKeys>>> = Mutex::new(None);
+        self.file("keys").ready(&mut *LAST.lock().ok()?, |document| provider_keys(document, false).ok())
     }
 
     /// The cached keys for as long as they would serve a login.

@@ -11,7 +11,7 @@ use pg_bearer_core::config::Transport;
 use pg_bearer_core::text::{self, quote, quote_path};
 use pg_bearer_core::{Outage, Question, Reply};
 use reqwest::blocking::Client;
-use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderMap, HeaderValue};
+use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CACHE_CONTROL, HeaderMap, HeaderValue};
 use reqwest::{Proxy, Url, redirect};
 use rustls::ClientConfig;
 
@@ -108,7 +108,10 @@ impl Http {
             request = request.header(*name, value);
         }
         // Set here, the limit covers the whole exchange; set on the client, only each read.
-        let request = request.header(ACCEPT, accept).timeout(self.transport.timeout);
+        let request = request
+            .header(ACCEPT, accept)
+            .header(ACCEPT_ENCODING, "identity")
+            .timeout(self.transport.timeout);
         let response = request.send().map_err(|error| {
             // Dropping the client waits for a name lookup, which no time-out can interrupt.
             let _ = thread::Builder::new().spawn(move || drop(client));

@@ -210,7 +210,7 @@ impl Call<'_> {
         let outcome = if request.method == Method::PUT {
             patch::fill(old.kind, &mut document, body)
         } else {
-            document.clone_from(&old.attributes);
+            document = old.current_attributes();
             document.extend(
                 (old.kind == Kind::Group)
                     .then(|| ("members".into(), members.iter().map(|id| json!({"value": id})).collect())),
@@ -224,7 +224,7 @@ impl Call<'_> {
     fn take_away(&mut self, kind: Kind, id: &str, request: &Request) -> Result<()> {
         let old = self.store.lock_lightly(kind, id)?;
         let members = self.members(&old)?;
-        let mut wanted = match *request.method {
+        let wanted = match *request.method {
             Method::DELETE => json!({"active": false, "members": []}),
             _ => Self::wanted(&old, &members, request)?.0.into(),
         };
@@ -232,10 +232,6 @@ impl Call<'_> {
             crate::filter::text(&wanted["active"]).is_some_and(|text| text.eq_ignore_ascii_case("false"));
         if kind == Kind::User && is_inactive {
             return self.set_active(&old, false);
-        }
-        // A PATCH starts from today's members, so one without an id was added, and stands for none of them.
-        if let (Some(Value::Array(members)), &Method::PATCH) = (wanted.get_mut("members"), request.method) {
-            members.retain(|member| member["value"].is_string());
         }
         match wanted.get("members").map(|wanted| member_ids(Some(wanted))) {
             Some(Ok(wanted)) => self.change_members(&old, &members, &(&members & &wanted)),

@@ -1,4 +1,4 @@
-//! Reads and changes resources through the views and functions of `sql/scim.sql`.
+//! Reads and changes resources through the views and functions of `sql/pg_bearer.sql`.
 
 use std::collections::BTreeSet;
 
@@ -22,6 +22,15 @@ pub(crate) struct Stored {
     pub(crate) attributes: Object,
     created: String,
     modified: String,
+}
+
+impl Stored {
+    /// In version 0.1.0 of the extension, a deactivation by itself changes only the column.
+    pub(crate) fn current_attributes(&self) -> Object {
+        let mut attributes = self.attributes.clone();
+        attributes.entry("active").and_modify(|active| *active = self.active.into());
+        attributes
+    }
 }
 
 pub(crate) struct Store<'a> {
@@ -98,7 +107,7 @@ impl Store<'_> {
             "lastModified": modified,
             "location": self.location(resource),
         });
-        let mut document = attributes.clone();
+        let mut document = resource.current_attributes();
         document.insert("schemas".into(), [kind.urn()].into_iter().chain(extension).collect());
         document.insert("id".into(), id.as_str().into());
         document.insert("meta".into(), meta);

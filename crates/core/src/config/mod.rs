@@ -76,6 +76,14 @@ impl Config {
         for loaded in issuers.all().into_iter().filter(|_| load.only.is_none()) {
             loaded.issuer.iter().for_each(|issuer| issuer.read_keys(&mut findings));
         }
+        let is_online = |loaded: &&Loaded| {
+            loaded.issuer.as_ref().is_ok_and(|i| i.policy.validation == Validation::Online)
+        };
+        if issuers.all().iter().all(is_online) {
+            findings.extend(
+                issuers.all().iter().find_map(|loaded| loaded.deny.idle_key_entry()).map(Finding::warning),
+            );
+        }
         let hmac_secrets = settings.path(Setting::HmacSecretsFile).map_or(Ok(Vec::new()), |path| {
             issuer::read_secrets(&path, settings.subject(Setting::HmacSecretsFile))
         });

@@ -20,16 +20,20 @@ pub(super) type Pin = (&'static str, &'static str, &'static [char]);
 
 impl Requirement {
     pub(super) fn all(settings: &Settings, profile: &Profile) -> Result<Vec<Self>, Problem> {
-        let mut all: Vec<Self> = Vec::new();
+        // Only a path that is spelt the same adds to a rule.
+        let (mut all, mut written) = (Vec::<Self>::new(), Vec::new());
         for setting in [Setting::RequireClaims, Setting::MatchClaims] {
             for (path, value) in settings.pairs(setting, Split::First)? {
                 let claim = plain_path(&path);
                 if let Some(trusted) = profile.trusted_claims {
                     trusted_claim(settings, setting, claim, trusted.all)?;
                 }
-                match all.iter_mut().find(|rule| rule.claim == claim && rule.setting == setting) {
-                    Some(rule) => rule.accepted.push(value),
-                    None => all.push(Self { claim: claim.to_owned(), accepted: vec![value], setting }),
+                match written.iter().position(|(other, of)| *other == path && *of == setting) {
+                    Some(at) => all[at].accepted.push(value),
+                    None => {
+                        all.push(Self { claim: claim.to_owned(), accepted: vec![value], setting });
+                        written.push((path, setting));
+                    }
                 }
             }
         }
@@ -49,11 +53,14 @@ impl Requirement {
         Ok(all)
     }
 
+    pub(crate) fn is_pattern(&self) -> bool {
+        self.setting == Setting::MatchClaims
+    }
+
     pub(crate) fn accepts(&self, value: &str) -> bool {
-        let is_pattern = self.setting == Setting::MatchClaims;
         self.accepted
             .iter()
-            .any(|accepted| if is_pattern { text::fits(accepted, value) } else { accepted == value })
+            .any(|accepted| if self.is_pattern() { text::fits(accepted, value) } else { accepted == value })
     }
 
     /// Whether every value that it accepts belongs to an owner that the operator has named.
@@ -62,7 +69,7 @@ impl Requirement {
             let Some(owner) = value.strip_prefix(start).filter(|_| self.claim == *claim) else {
                 return false;
             };
-            match owner.split_once('*').filter(|_| self.setting == Setting::MatchClaims) {
+            match owner.split_once('*').filter(|_| self.is_pattern()) {
                 Some((fixed, _)) => fixed.find(*ends).is_some_and(|end| end > 0),
                 None => true,
             }
@@ -87,20 +94,26 @@ pub(super) fn trusted_claim(
 
 /// Anybody can enter another's address or number, so beside such a claim providers say whether they
 /// have checked it (OpenID Connect Core, section 5.1; Entra ID has a name of its own).
-const CONTACT_CLAIMS: [(&str, &[&str]); 2] =
-    [("email", &["email_verified", "xms_edov"]), ("phone_number", &["phone_number_verified"])];
+const CONTACT_CLAIMS: [(&[&str], &[&str]); 2] = [
+    (&["mail", "*email", "*emails", "*email_address", "*emailaddress"], &["email_verified", "xms_edov"]),
+    (&["*phone_number"], &["phone_number_verified"]),
+];
 
 /// Each claim in `relied_on` that is a contact, with a claim that must not call it unverified. Where
-/// the operator has a rule on that, the rule decides.
+/// the operator has a rule on one of those, the rule decides.
 pub(super) fn verifications(relied_on: &[&str], rules: &[Requirement]) -> Vec<(String, String)> {
     let mut found = Vec::new();
-    for (ending, flags) in CONTACT_CLAIMS {
-        if rules.iter().any(|rule| flags.iter().any(|flag| rule.claim.ends_with(flag))) {
-            continue;
-        }
-        for claim in relied_on.iter().filter(|claim| claim.ends_with(ending)) {
-            let flags = flags.iter().map(|flag| (*flag).to_owned()).chain([[claim, "_verified"].concat()]);
-            found.extend(flags.map(|flag| ((*claim).to_owned(), flag)));
+    for claim in relied_on {
+        let is_index = |step: &&str| *step == "*" || *step == "value" || step.parse::<u32>().is_ok();
+        let name = claim.rsplit('/').find(|step| !is_index(step)).unwrap_or_default().to_ascii_lowercase();
+        for (_, flags) in
+            CONTACT_CLAIMS.iter().filter(|(names, _)| names.iter().any(|n| text::fits(n, &name)))
+        {
+            let flags: Vec<_> =
+                flags.iter().map(|flag| (*flag).to_owned()).chain([format!("{claim}_verified")]).collect();
+            if !rules.iter().any(|rule| flags.contains(&rule.claim)) {
+                found.extend(flags.into_iter().map(|flag| ((*claim).to_owned(), flag)));
+            }
         }
     }
     found

@@ -9,8 +9,8 @@ use super::{Kind, is_invisible};
 use crate::TokenText;
 use crate::text::unquote;
 
-/// What `system_user` and a mail client put before an identity.
-const PREFIXES: [&str; 3] = ["oauth:", "pam:", "mailto:"];
+/// What `system_user`, the log and a mail client put before an identity.
+const PREFIXES: [&str; 4] = ["oauth:", "pam:", "identity=", "mailto:"];
 /// What stands around a value in a sentence, a table or an address book.
 const WRAPPING: &str = "<>()[]{}`\"'|.=\u{2018}\u{2019}\u{201C}\u{201D}\u{201E}\u{AB}\u{BB}\u{2022}";
 /// With the comma and semicolon of East Asian keyboards.
@@ -33,11 +33,12 @@ const WILDCARD: Doubt = (
     "holds \"*\", which is no wildcard here",
     "Write each value in full. If it is one, put it in double quotes.",
 );
+const DOMAIN: Doubt = ("holds a domain, which denies none of its users", "Write each address in full.");
 const CUT_SHORT: Doubt = ("holds a value that seems cut short", "Copy all of it from bearer.sessions.");
 const CONTROL: Doubt =
     ("holds a control character, such as a terminal's colour code", "Copy the value again as plain text.");
 const WHOLE_TOKEN: Doubt = (
-    "holds a whole token, which denies nobody",
+    "holds a whole token, which denies nobody unless the provider is asked about it",
     "Write the token's id in its place: its \"jti\", or token_id in bearer.sessions or bearer.tokens.",
 );
 
@@ -61,13 +62,8 @@ pub(super) fn parse(line: &str) -> Result<Option<Entry>, ()> {
     let mut doubt = (value.contains('\u{2026}') || value.ends_with("...")).then_some(CUT_SHORT);
     if !is_quoted && !is_plain(&value) {
         let pieces = value.split(SEPARATORS).flat_map(|piece| piece.split(" | "));
-        // A name may hold spaces, but an address does not.
-        let addresses = value
-            .split(|c: char| c.is_whitespace() || ",;<>[]()".contains(c))
-            .filter(|word| word.contains('@'));
-        let unwrapped = pieces
-            .chain(addresses)
-            .map(|piece| piece.trim_matches(|c: char| c.is_whitespace() || WRAPPING.contains(c)));
+        let unwrapped =
+            pieces.map(|piece| piece.trim_matches(|c: char| c.is_whitespace() || WRAPPING.contains(c)));
         values.extend(unwrapped.filter(|piece| *piece != value).map(str::to_owned));
         let inner = value.trim_end_matches(SEPARATORS);
         let has_parts = inner.contains(|c: char| c.is_whitespace() || SEPARATORS.contains(&c));
@@ -77,6 +73,10 @@ pub(super) fn parse(line: &str) -> Result<Option<Entry>, ()> {
             .or(value.contains(|c: char| c.is_control() && c != '\t').then_some(CONTROL))
             .or(value.contains('*').then_some(WILDCARD))
             .or((has_parts || has_remark).then_some(SEVERAL));
+    }
+    if kind == Kind::Identity && value.contains('@') {
+        values.extend(addresses_in(&value).filter(|address| *address != value).map(str::to_owned));
+        doubt = doubt.or((!is_quoted && value.starts_with('@')).then_some(DOMAIN));
     }
     let meant: Vec<_> = values.iter().filter_map(|value| as_meant(kind, value)).collect();
     values.extend(meant);
@@ -88,6 +88,12 @@ pub(super) fn parse(line: &str) -> Result<Option<Entry>, ()> {
     };
     doubt = values.iter().any(is_token).then_some(WHOLE_TOKEN).or(doubt);
     Ok(Some(Entry { kind, values, doubt }))
+}
+
+/// Each run of the characters that an address can have, if it is one.
+fn addresses_in(value: &str) -> impl Iterator<Item = &str> {
+    let runs = value.split(|c: char| !c.is_alphanumeric() && !"@._%+-'#".contains(c));
+    runs.map(|run| run.trim_matches(['.', '\''])).filter(|run| run.trim_matches('@').contains('@'))
 }
 
 /// Whether there is nothing to guess at, as in nearly every line of a long export. One pass tells.
@@ -118,7 +124,9 @@ fn as_meant(kind: Kind, value: &str) -> Option<String> {
         value.split_at_checked(prefix.len()).filter(|(start, _)| start.eq_ignore_ascii_case(prefix))
     };
     let meant = match kind {
-        Kind::Identity => PREFIXES.into_iter().find_map(after).map_or(value, |(_, rest)| rest),
+        Kind::Identity => {
+            PREFIXES.into_iter().find_map(after).map_or(value, |(_, rest)| rest.trim_matches('"'))
+        }
         Kind::Key if crate::keys::has_key_ending(value.as_ref()) => {
             std::path::Path::new(value).file_stem()?.to_str()?
         }

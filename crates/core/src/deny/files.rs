@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Denial, Fingerprint, entry};
+use super::{Denial, Fingerprint, Kind, entry};
 use crate::problem::{Finding, Problem};
 use crate::text::{self, quote_path};
 
@@ -98,6 +98,18 @@ impl DenyFiles {
         let position =
             |wanted| self.denials.binary_search_by(|(fingerprint, _)| fingerprint.cmp(wanted)).ok();
         fingerprints.iter().find_map(position).map(|index| self.denials[index].1)
+    }
+
+    /// For where no signature is verified.
+    pub(crate) fn idle_key_entry(&self) -> Option<Problem> {
+        let line =
+            self.denials.iter().filter(|(_, denial)| denial.kind == Kind::Key).map(|(_, d)| d.line).min()?;
+        let message = format!("line {line} names a key, which denies nobody while validation is \"online\"");
+        Some(Problem::new(
+            subject(self.paths.last()?),
+            message,
+            "Withdraw the key at the provider, or set validation to \"both\".",
+        ))
     }
 
     /// Says so if the same file has lost more than half of its entries.

@@ -37,8 +37,8 @@ impl Kind {
 pub struct Fingerprint([u8; 16]);
 
 impl Fingerprint {
-    /// The most that one login has: its own few, and those of the identities behind an issued token.
-    pub const MAX_PER_LOGIN: usize = 16;
+    /// The most that one login has: up to 16 from a token, and as many from the provider's answer about it.
+    pub const MAX_PER_LOGIN: usize = 32;
 
     /// Values that a person would take for the same have one fingerprint: neither case, nor the way
     /// that an accent is encoded, nor what cannot be seen tells them apart.

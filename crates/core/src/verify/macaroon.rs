@@ -14,6 +14,7 @@ use subtle::ConstantTimeEq;
 use super::{Source, Verified, Verifier};
 use crate::claims::Claims;
 use crate::config::Dialect;
+use crate::deny::{Fingerprint, Kind};
 use crate::json::Json;
 use crate::{Refusal, Secret};
 
@@ -137,6 +138,7 @@ impl<'a> Verifier<'a> {
         let source = Source::Answer {
             dialect: Dialect::OryVerify,
             alone: true,
+            token: Fingerprint::of(Kind::Token, text),
             expiry_as_issued: claims.time("exp")?,
         };
         Ok(Verified { claims: macaroon.narrowed(claims)?, rules, source })
@@ -161,7 +163,7 @@ impl Macaroon {
     }
 
     /// What the later caveats leave of `claims`.
-    fn narrowed(&self, mut claims: Claims) -> Result<Claims, Refusal> {
+    pub(super) fn narrowed(&self, mut claims: Claims) -> Result<Claims, Refusal> {
         let first = self.first_caveat()?;
         for caveat in self.caveats.iter().skip(1) {
             narrow(&mut claims, &caveat_claims(caveat)?, first.text("iss").ok().flatten())?;
@@ -186,6 +188,8 @@ fn caveat_claims(caveat: &[u8]) -> Result<Claims, Refusal> {
 fn narrow(claims: &mut Claims, caveat: &Claims, issuer: Option<&str>) -> Result<(), Refusal> {
     let mistyped = || Refusal::CaveatInvalid { why: "a later caveat with a repeated or mistyped member" };
     for (name, _) in caveat.0.members() {
+        // `iat` orders the tokens that change a person's role, so a holder's own only delays the start.
+        let target = if name == "iat" { "nbf" } else { name };
         let narrowed = match name.as_str() {
             "scp" => {
                 let kept = BTreeSet::from_iter(caveat.texts(name).ok().flatten().ok_or_else(mistyped)?);
@@ -202,7 +206,7 @@ fn narrow(claims: &mut Claims, caveat: &Claims, issuer: Option<&str>) -> Result<
             }
             "exp" | "nbf" | "iat" => {
                 let limit = caveat.time(name).ok().flatten().ok_or_else(mistyped)?;
-                match (name == "exp", claims.time(name)?) {
+                match (name == "exp", claims.time(target)?) {
                     (true, Some(held)) => held.min(limit).into(),
                     // A holder cannot supply the expiry that the issuer left out.
                     (true, None) => continue,
@@ -217,7 +221,7 @@ fn narrow(claims: &mut Claims, caveat: &Claims, issuer: Option<&str>) -> Result<
                 });
             }
         };
-        claims.0.set(name, narrowed);
+        claims.0.set(target, narrowed);
     }
     Ok(())
 }

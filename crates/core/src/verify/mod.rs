@@ -12,6 +12,7 @@ pub use signatures::Signatures;
 use self::macaroon::Macaroon;
 use crate::claims::Claims;
 use crate::config::{Config, Dialect, Issuer, Rules, Validation};
+use crate::deny::Fingerprint;
 use crate::json::Json;
 use crate::text::quote_all;
 use crate::{Host, Login, MAX_TOKEN_BYTES, Refusal, Time, TokenText, Trace};
@@ -82,6 +83,8 @@ pub(crate) enum Source {
     Answer {
         dialect: Dialect,
         alone: bool,
+        /// An opaque token may have no id but itself.
+        token: Fingerprint,
         expiry_as_issued: Option<Time>,
     },
     Issued(IssuedFacts),
@@ -149,6 +152,10 @@ impl Source {
             Self::Macaroon { expiry_as_issued } | Self::Answer { expiry_as_issued, .. } => *expiry_as_issued,
             _ => None,
         }
+    }
+
+    pub(crate) fn whole_token(&self) -> Option<Fingerprint> {
+        if let Self::Answer { token, .. } = self { Some(*token) } else { None }
     }
 
     pub(crate) fn header_type(&self) -> Option<&Json> {
@@ -224,7 +231,12 @@ impl<'a> Verifier<'a> {
     ) -> Result<Option<Verified<'a>>, Refusal> {
         match (credential, self.issuer.policy.validation) {
             (Credential::Jwt(text) | Credential::Macaroon(text, _), Validation::Both) => {
-                let answer = self.ask(text, Some(&verified.claims));
+                let answer = self.ask(text, Some(&verified.claims)).and_then(|answer| match credential {
+                    Credential::Macaroon(_, macaroon) => {
+                        Ok(Verified { claims: macaroon.narrowed(answer.claims)?, ..answer })
+                    }
+                    _ => Ok(answer),
+                });
                 trace.step("provider", answer, |answer| answer.source.describe()).map(Some)
             }
             _ => Ok(None),

@@ -10,6 +10,7 @@ use url::form_urlencoded;
 use super::{Source, Verified, Verifier, jwt, reply};
 use crate::claims::Claims;
 use crate::config::{Dialect, Issuer};
+use crate::deny::{Fingerprint, Kind};
 use crate::json::Json;
 use crate::{Outage, Question, Refusal, Reply, Secret, TokenText};
 
@@ -49,9 +50,18 @@ impl<'a> Verifier<'a> {
             self.host.remember(&provider, &question, &reply, claims.time("exp")?);
         }
 
-        let source = Source::Answer { dialect, alone: offline.is_none(), expiry_as_issued: None };
+        let whole = Fingerprint::of(Kind::Token, token.expose());
+        let source =
+            Source::Answer { dialect, alone: offline.is_none(), token: whole, expiry_as_issued: None };
         let claims = match offline {
-            Some(offline) => overlay(offline, claims, policy.profile.scope_claims),
+            Some(offline) => {
+                // Go writes an empty list as null, so that may mean that every grant has been taken away.
+                let grants = policy.rules.grants.iter().map(|grants| grants.claim.as_str());
+                for name in grants.filter(|name| reply::says_null(&reply, name)) {
+                    claims.0.set(name, Json::Array(Vec::new()));
+                }
+                overlay(offline, claims, policy.profile.scope_claims)
+            }
             None => with_own_limits(claims, token.expose(), policy.profile.address_claim)?,
         };
         Ok(Verified { claims, rules: &policy.rules, source })
@@ -141,10 +151,10 @@ fn scrub(value: &mut Json, token: &str) -> bool {
     }
 }
 
-/// An answer need not repeat a JWT's id or its addresses. Both can only refuse it, so they are believed.
+/// An answer need not repeat a JWT's id, expiry or addresses. Those can only refuse it, so they are believed.
 fn with_own_limits(mut answer: Claims, token: &str, address_claim: Option<&str>) -> Result<Claims, Refusal> {
     let Some(own) = jwt::unverified_claims(token) else { return Ok(answer) };
-    for name in ["jti"].into_iter().chain(address_claim) {
+    for name in ["jti", "exp"].into_iter().chain(address_claim) {
         if let (None, Some(value)) = (answer.get(name)?, own.non_null(name)?) {
             answer.0.set(name, value.clone());
         }

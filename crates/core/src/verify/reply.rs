@@ -24,8 +24,7 @@ pub(super) fn claims(dialect: Dialect, reply: &Reply) -> Result<Claims, Refusal>
         }
         (_, status) => return Err(Refusal::ProviderUnavailable(Outage::of_status("it", status))),
     }
-    let body = Json::parse_object(reply.body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&reply.body));
-    let body = Claims(body.ok_or_else(|| outage("its answer is not a JSON object"))?.without_nulls());
+    let body = Claims(parse(reply).ok_or_else(|| outage("its answer is not a JSON object"))?.without_nulls());
     match dialect {
         Dialect::Introspection => match body.get("active")? {
             Some(Json::Bool(true)) => Ok(body),
@@ -85,6 +84,15 @@ fn ory(body: &Claims) -> Result<Claims, Refusal> {
         ("exp", rfc3339(body, "expire_time")?),
         ("vis", visibility.map(|text| Json::String(text.to_ascii_lowercase()))),
     ])))
+}
+
+fn parse(reply: &Reply) -> Option<Json> {
+    Json::parse_object(reply.body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&reply.body))
+}
+
+/// Whether the answer has this member, which [`claims`] takes for absent.
+pub(super) fn says_null(reply: &Reply, member: &str) -> bool {
+    parse(reply).is_some_and(|body| body.member(member).is_ok_and(|value| value == Some(&Json::Null)))
 }
 
 fn roachprod(body: &Claims) -> Result<Claims, Refusal> {

@@ -237,3 +237,46 @@ fn match_claims_agrees_with_a_matcher_that_tries_everything() {
     }
     assert!((200..1800).contains(&admitted), "{admitted}");
 }
+
+#[test]
+fn two_spellings_of_a_path_are_two_rules() {
+    World::new(&[("require_claims", "groups=staff, /groups=dba")]).table(&[
+        (json!({"groups": ["dba", "staff"]}), ACCEPTED),
+        (json!({"groups": ["staff"]}), "claim_mismatch"),
+    ]);
+}
+
+#[test]
+fn a_pattern_covers_one_scope() {
+    World::new(&[("match_claims", "scope=db:*:write")]).table(&[
+        (json!({"scope": "db:sales:write"}), ACCEPTED),
+        (json!({"scope": "mail:read db:sales:write"}), ACCEPTED),
+        (json!({"scope": "db:sales:read mail:write"}), "claim_mismatch"),
+    ]);
+}
+
+#[test]
+fn only_ascii_spaces_around_a_grant_are_ignored() {
+    World::new(&[("roles_claim", "groups"), ("roles_separator", ",")]).table(&[
+        (json!({"groups": "x, alice "}), ACCEPTED),
+        (json!({"groups": "x,alice\u{a0}"}), "role_not_granted"),
+    ]);
+}
+
+#[test]
+fn an_address_under_any_usual_name_must_not_be_called_unverified() {
+    for (path, claims) in [
+        ("mail", json!({"mail": "alice"})),
+        ("Email", json!({"Email": "alice"})),
+        ("email_address", json!({"email_address": "alice"})),
+        ("/emails/0", json!({"emails": ["alice"]})),
+    ] {
+        let claims = changed(claims, json!({"org": {"billing_email_verified": true}}));
+        let saying = |flag: bool| changed(claims.clone(), json!({"email_verified": flag}));
+        World::new(&[("identity_claim", path), ("require_claims", "/org/billing_email_verified=true")])
+            .table(&[(saying(true), ACCEPTED), (saying(false), "claim_mismatch")]);
+    }
+    let saying = |flag: bool| json!({"ids": [{"email": "a@corp.example", "email_verified": flag}]});
+    World::new(&[("require_claims", "/ids/*/email=a@corp.example")])
+        .table(&[(saying(true), ACCEPTED), (saying(false), "claim_mismatch")]);
+}

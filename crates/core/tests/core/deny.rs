@@ -103,3 +103,34 @@ fn no_broken_setting_takes_a_deny_file_out_of_force() {
         "token_denied"
     );
 }
+
+#[test]
+fn an_address_is_found_in_any_entry_and_in_each_claim_that_may_hold_one() {
+    let mut world = World::new(&[("identity_claim", "uid")]);
+    let token = |claim: &str| jwt(json!({"uid": "alice", claim: "ada@corp.example"}));
+    for value in [
+        r#"identity="ada@corp.example""#,
+        "email=ada@corp.example",
+        "SMTP:ada@corp.example",
+        r#""Ada Lin <ada@corp.example>""#,
+        r#""bo@corp.example, ada@corp.example""#,
+        "ada@corp.example:",
+        "ada@corp.example!",
+        "bo@corp.example|ada@corp.example",
+        r#"identity="alice""#,
+    ] {
+        assert_eq!(
+            world.file("deny_file", format!("identity {value}")).outcome(token("email")),
+            "token_denied",
+            "for {value}"
+        );
+    }
+    for claim in ["upn", "preferred_username", "sub", "unique_name", "username"] {
+        world.file("deny_file", "identity ada@corp.example").gives(token(claim), "token_denied");
+        world.file("deny_file", "identity m.ada@corp.example").admits(token(claim));
+    }
+    assert_eq!(
+        findings(world.file("deny_file", "identity @corp.example")),
+        ["line 1 holds a domain, which denies none of its users"]
+    );
+}

@@ -133,3 +133,31 @@ fn a_holder_cannot_ask_for_quadratic_work() {
     world.admits(narrowed(ranges(65), &[ranges(64)]));
     world.gives(narrowed(json!({}), &[ranges(65)]), "caveat_invalid");
 }
+
+#[test]
+fn a_holder_regains_no_group_by_an_answer_or_by_a_later_iat() {
+    let settings = [("role_map", "r=readers, w=writers"), ("role_name_claim", "sub"), ("provisioner", "sso")];
+    let mut world = World::ory(&settings);
+    for group in ["readers", "writers"] {
+        world.host.grant(group, "sso", "postgres", "admin");
+    }
+    world.host.grant("readers", "alice", "sso", "inherit set");
+    world
+        .link("alice", "alice")
+        .edit("alice", |label| label.link.as_mut().unwrap().changed_at = Some(after(-10)));
+    let grants = |world: &World, iat: i64, later: Value| {
+        let verdict =
+            world.decide(narrowed(json!({"sub": "alice", "scp": ["r", "w"], "iat": iat}), &[later]));
+        verdict.outcome.unwrap();
+        verdict.wanted.map(|wanted| wanted.plan(&world.host).unwrap().grant).unwrap_or_default()
+    };
+    assert_eq!(grants(&world, NOW, json!({})), ["writers"]);
+    assert_eq!(grants(&world, NOW - 11, json!({"iat": NOW})), [""; 0]);
+
+    let (.., answer) = good_replies().into_iter().find(|(name, ..)| *name == "ory_talos").unwrap();
+    world
+        .set(&[("validation", "both")])
+        .answering(200, changed(answer, json!({"scopes": ["r", "w"], "key_id": "alice"})));
+    assert_eq!(grants(&world, NOW, json!({})), ["writers"]);
+    assert_eq!(grants(&world, NOW, json!({"scp": ["r"]})), [""; 0]);
+}

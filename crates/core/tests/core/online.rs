@@ -293,3 +293,42 @@ fn an_answer_that_repeats_the_token_is_neither_shown_nor_kept() {
         assert_eq!(id.is_some_and(|id| id.contains(token)), !is_repeated);
     }
 }
+
+#[test]
+fn under_both_what_only_the_answer_says_also_ends_the_session() {
+    let (mut world, _, good) = asking("oidc");
+    let answer = changed(good, json!({"email": "ada@corp.example", "client_id": "batch", "exp": NOW + 60}));
+    let admission = world.set(&[("validation", "both")]).answering(200, answer).admits(jwt(json!({})));
+    assert_eq!(admission.expires, Some(after(60)));
+    for (entry, outcome) in [
+        ("identity ada@corp.example", "token_denied"),
+        ("client batch", "token_denied"),
+        ("client other", ACCEPTED),
+    ] {
+        assert_eq!(world.file("deny_file", entry).review(&admission), outcome, "for {entry}");
+    }
+}
+
+#[test]
+fn under_both_null_grants_are_none_and_absent_ones_are_the_tokens() {
+    let (mut world, _, good) = asking("oidc");
+    let token = jwt(json!({"groups": ["alice"]}));
+    world.set(&[("validation", "both"), ("roles_claim", "groups")]).admits(&token);
+    world.answering(200, with_raw(good, r#""groups": null"#)).gives(&token, "role_not_granted");
+}
+
+#[test]
+fn an_answer_without_an_expiry_leaves_a_jwt_its_own() {
+    let (mut world, _, good) = asking("oidc");
+    world.answering(200, changed(good, json!({"exp": null}))).admits(jwt(json!({"exp": NOW - 29})));
+    world.gives(jwt(json!({"exp": NOW - 30})), "token_expired");
+}
+
+#[test]
+fn an_opaque_token_is_denied_by_itself_and_never_by_a_key() {
+    let (mut world, token, _) = asking("oidc");
+    world.file("deny_file", format!("token {token}")).gives(&token, "token_denied");
+    world.file("deny_file", format!("token {token}x\nkey k1")).admits(&token);
+    assert!(world.config.findings[0].problem.message.starts_with("line 2 names a key"));
+    assert!(world.set(&[("validation", "both")]).config.findings.is_empty());
+}
