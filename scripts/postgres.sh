@@ -39,8 +39,7 @@ fetch_postgres_source() {
   local apt=$CACHE/apt keyring=/usr/share/keyrings/debian-archive-keyring.gpg mirror suite
   compgen -G "$CACHE/source/postgresql-18_*.orig.tar.*" >/dev/null && return
   # shellcheck disable=SC2016 # apt expands these fields itself
-  mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI) $(RELEASE)' 2>/dev/null |
-    awk '$1 ~ /\/debian\/?$/ && $2 !~ /security/ { print $1; exit }')
+  mirror=$(debian_mirror)
   if [ -z "$mirror" ] || [ ! -e "$keyring" ]; then
     die "no Debian mirror to take the source from; install PostgreSQL 18 with its server headers, and set PG_CONFIG"
   fi

@@ -1,18 +1,18 @@
 //! Creating people's roles, and bringing them in line with a token at login.
 
-use pg_bearer_core::Refusal;
 use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::config::Setting;
 use pg_bearer_core::label::{Link, LinkKey, Source};
 use pg_bearer_core::people::{MAX_NAME_BYTES, Wanted, check_name, provisioner};
 use pg_bearer_core::text::quote;
+use pg_bearer_core::{Reason, Refusal};
 use pgrx::PgSqlErrorCode::*;
 
-use crate::labels;
 use crate::pg::log::raise;
 use crate::pg::roles::{self, CATALOG};
 use crate::pg::sql::{BOOTSTRAP_SUPERUSER, run_as};
 use crate::pg::{self, helper};
+use crate::{labels, sessions};
 
 const DONE: &str = "done";
 
@@ -95,7 +95,19 @@ pub(crate) fn provision(request: &[u8]) -> String {
 
 /// Returns what it has done, if anything.
 fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
-    let plan = wanted.plan(CATALOG)?;
+    let mut plan = wanted.plan(CATALOG)?;
+    if let Some(name) = &plan.name {
+        if !roles::suits_every_database(name) {
+            raise(
+                ERRCODE_INVALID_NAME,
+                "the name is not valid in the encoding of every database, and would break dumps",
+                "",
+            );
+        }
+        // Two people whose names differ in case alone take turns.
+        pg::labels::lock_key(LinkKey::of("", &name.to_lowercase()));
+        plan = wanted.plan(CATALOG)?;
+    }
     if plan.is_empty() {
         return Ok(None);
     }
@@ -119,11 +131,9 @@ fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
         run_as(provisioner, "REVOKE %I FROM %I GRANTED BY CURRENT_USER", &[group.as_bytes(), &name]);
     }
     if !plan.revoke.is_empty() {
-        crate::sessions::despite(
-            |record| record.depends_on(role),
-            pg_bearer_core::Reason::RoleNotGranted,
-            &|| _ = labels::edit(role),
-        );
+        sessions::despite(|record| record.depends_on(role), Reason::RoleNotGranted, &|| {
+            _ = labels::edit(role)
+        });
     }
     let mut editor = labels::edit(role);
     if plan.role.is_none() {
@@ -138,9 +148,12 @@ fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
     };
     link.changed_at = link.changed_at.max(wanted.issued_at);
     editor.save();
-    for group in &plan.grant {
-        run_as(provisioner, "GRANT %I TO %I GRANTED BY CURRENT_USER", &[group.as_bytes(), &name]);
-    }
+    // It lets go of each group while it waits for another, as somebody's revocation may need that.
+    sessions::despite(|_| false, Reason::RoleNotGranted, &|| {
+        for group in &plan.grant {
+            run_as(provisioner, "GRANT %I TO %I GRANTED BY CURRENT_USER", &[group.as_bytes(), &name]);
+        }
+    });
     if let Some(new) = plan.name.as_ref().filter(|_| plan.role.is_some()) {
         run_as(BOOTSTRAP_SUPERUSER, "ALTER ROLE %I RENAME TO %I", &[&name, new.as_bytes()]);
     }

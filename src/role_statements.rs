@@ -11,7 +11,8 @@ use crate::pg::roles::{CATALOG, Caller};
 use crate::pg::utility::RoleChange;
 use crate::{labels, sessions};
 
-pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) {
+/// Returns false if the statement concerns nobody here, and is yet to be run.
+pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
     let RoleChange { switched_off, revoked_from, .. } = change;
     let was_made_at_login = |role| CATALOG.label(role).link.is_some_and(|link| link.source == Source::Login);
     if change.password_of.is_some_and(|role| was_made_at_login(role) && !Caller::new().administers(role)) {
@@ -33,18 +34,18 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) {
             || revoked_from.iter().any(loses)
     };
     // Between two connections of a client that comes back, there is no session to be seen.
-    let is_labelled = labels.iter().any(|label| *label != Label::default())
-        || revoked_from.iter().any(|role| CATALOG.label(*role).is_managed());
-    if is_labelled || !sessions::live(doomed).is_empty() {
-        sessions::despite(
-            doomed,
-            if off.is_empty() { Reason::RoleNotGranted } else { Reason::RoleDisabled },
-            statement,
-        );
-    } else {
-        statement();
+    let is_switch = labels.iter().any(|label| *label != Label::default());
+    let is_labelled = is_switch || revoked_from.iter().any(|role| CATALOG.label(*role).is_managed());
+    if !is_labelled && sessions::live(doomed).is_empty() {
+        return false;
     }
+    sessions::despite(
+        doomed,
+        if is_switch { Reason::RoleDisabled } else { Reason::RoleNotGranted },
+        statement,
+    );
     for (role, label) in switched_off.iter().zip(labels).filter(|_| change.is_drop) {
         labels::relink(*role, label.link.as_ref(), None);
     }
+    true
 }

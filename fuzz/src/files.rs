@@ -65,6 +65,7 @@ pub(crate) fn label(input: &[u8]) -> bool {
         if let Some(first) = label.entries.first() {
             let (holder, expires) = (Holder::Issued(first.id.clone()), Some(first.expires_at));
             let bearer = Bearer {
+                issued_at: None,
                 issuer: ISSUER.into(),
                 holder,
                 expires,

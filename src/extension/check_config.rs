@@ -9,7 +9,7 @@ use pg_bearer_core::config::{Config, Finding, Load, Policy, Problem, Setting, Se
 use pg_bearer_core::text::{quote, quote_path};
 use pgrx::prelude::*;
 
-use super::check_people::check_provisioner;
+use super::check_people::{check_provisioner, idle_link};
 use super::check_provider::check_provider;
 use super::{check_line, check_server, pending};
 use crate::hba;
@@ -115,6 +115,7 @@ fn check(files: &ConfFiles) -> Report {
             hint,
         )]);
     }
+    report.warnings(idle_link(&issuers));
     for name in issuers {
         let Ok(issuer) = config.issuer(name) else { continue };
         check_policy(&issuer.policy, files, &mut report);

@@ -1,14 +1,29 @@
-//! The part of `bearer.check_config()` about roles at first login.
+//! The part of `bearer.check_config()` about people's roles.
+
+use std::collections::BTreeSet;
 
 use pg_bearer_core::config::{Policy, Problem, Setting, Settings};
+use pg_bearer_core::label::Link;
 use pg_bearer_core::people::provisioner;
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping};
 use pgrx::Spi;
 
 use super::check_config::Report;
+use crate::labels;
 use crate::pg::roles::{self, CATALOG};
 use crate::pg::sql;
+
+/// Such a link looks like a switch, and is none.
+pub(super) fn idle_link(issuers: &BTreeSet<&str>) -> Option<Problem> {
+    let is_idle = |link: &Link| !issuers.iter().any(|issuer| link.names(issuer, &link.identity, false));
+    let (role, link) = labels::all().find_map(|(role, label)| Some((role, label.link.filter(is_idle)?)))?;
+    Some(Problem::new(
+        format!("role {}", labels::quoted_name(role)),
+        format!("it is linked to issuer {}, which no line has", quote(&link.issuer)),
+        "Link it with the issuer of its person's line. The view bearer.people lists all links.",
+    ))
+}
 
 pub(super) fn check_provisioner(
     policy: &Policy,

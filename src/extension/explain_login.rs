@@ -7,9 +7,10 @@ use pg_bearer_core::{Login, Mapping, Refusal, Trace};
 use pgrx::prelude::*;
 
 use super::explain_line::{Question, find_line, refusal_by_postgresql};
-use super::{pending, raise, required};
+use super::{pending, raise, required, required_text};
 use crate::hba::reach::Client;
 use crate::host::Server;
+use crate::pg::roles::CATALOG;
 use crate::{hba, login, pg};
 
 type Row = (String, bool, String);
@@ -17,9 +18,9 @@ type Row = (String, bool, String);
 #[pg_extern(sql = false)]
 fn explain_login(
     token: Option<&[u8]>,
-    role: Option<&str>,
-    database: Option<&str>,
-    issuer: Option<&str>,
+    role: Option<&[u8]>,
+    database: Option<&[u8]>,
+    issuer: Option<&[u8]>,
 ) -> TableIterator<'static, (name!(step, String), name!(ok, bool), name!(detail, pg::SqlText))> {
     explain_connection(token, role, database, issuer, None, None)
 }
@@ -27,18 +28,21 @@ fn explain_login(
 #[pg_extern(sql = false)]
 fn explain_connection(
     token: Option<&[u8]>,
-    role: Option<&str>,
-    database: Option<&str>,
-    issuer: Option<&str>,
-    address: Option<&str>,
+    role: Option<&[u8]>,
+    database: Option<&[u8]>,
+    issuer: Option<&[u8]>,
+    address: Option<&[u8]>,
     tls: Option<bool>,
 ) -> TableIterator<'static, (name!(step, String), name!(ok, bool), name!(detail, pg::SqlText))> {
     // PostgreSQL cuts the names in a startup packet to this length too.
     let cut = |name: &str| name[..name.floor_char_boundary(pg_sys::NAMEDATALEN as usize - 1)].to_owned();
-    let (role, database) = (cut(required(role, "role")), cut(required(database, "database")));
+    let (role, database) = (cut(&required_text(role, "role")), cut(&required_text(database, "database")));
     let database = Some(database.as_str()).filter(|name| !name.is_empty());
     let token = required(token, "token");
-    let client = Client { address: address.map(parse_address), tls, is_offered_tls: pg::guc::offers_tls() };
+    let [issuer, address] = [issuer, address].map(|text| text.map(pg::from_sql_text));
+    let issuer = issuer.as_deref();
+    let client =
+        Client { address: address.as_deref().map(parse_address), tls, is_offered_tls: pg::guc::offers_tls() };
     // An error would also put the statement, which may hold the token, into the server log.
     let rows =
         pg::catch_and_roll_back(|| explain(token, &Question { role: &role, database, issuer, client }))
@@ -103,6 +107,15 @@ fn explain(token: &[u8], question: &Question<'_>) -> Vec<Row> {
         login::judge(token, &Login { line, role, database, address }, &Server::for_session(), &mut trace);
     let (passed, last) = trace.finish();
     rows.extend(passed.into_iter().map(|step| (step.name.to_owned(), true, step.detail)));
+    let revoking = verdict.wanted.as_ref().filter(|_| verdict.outcome.is_err() && !pg::is_standby());
+    if let Some(plan) = revoking.and_then(|wanted| wanted.plan(CATALOG).ok()).filter(|plan| !plan.is_empty())
+    {
+        rows.push((
+            "person".to_owned(),
+            true,
+            format!("Although it is refused, a login would {}.", plan.describe()),
+        ));
+    }
     rows.push(match (&verdict.outcome, verdict.identity.as_deref()) {
         (Err(refusal), identity) => refused(last, refusal, identity),
         (Ok(_), _)

@@ -91,7 +91,9 @@ pub(crate) struct Record {
 #[repr(C)]
 pub(crate) struct TokenRecord {
     pub(crate) expires: Time,
+    pub(crate) issued_at: Time,
     pub(crate) has_expiry: bool,
+    pub(crate) has_issued_at: bool,
     pub(crate) is_issued: bool,
     pub(crate) is_anonymous: bool,
     pub(crate) is_named_as_role: bool,

@@ -97,6 +97,17 @@ pub(crate) fn sql_name(role: RoleId) -> Option<SqlText> {
     Some(if is_native { raw } else { sql_text(String::from_utf8_lossy(&raw)) })
 }
 
+/// Every database shows every role's name as it is stored, and `pg_dump` fails where that is not valid text.
+pub(crate) fn suits_every_database(name: &str) -> bool {
+    let mut is_valid = true;
+    // SAFETY: a row of `pg_database` begins with its fixed columns, and the pointer and length are the name's.
+    scan(pg_sys::DatabaseRelationId, |tuple, _| unsafe {
+        let encoding = (*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_database>()).encoding;
+        is_valid &= pg_sys::pg_verify_mbstr(encoding, name.as_ptr().cast(), name.len() as c_int, true);
+    });
+    is_valid
+}
+
 /// As `+group` in `pg_hba.conf` means it: being a superuser does not count.
 pub(crate) fn is_member(member: &str, group: &str) -> bool {
     oid(member).zip(oid(group)).is_some_and(|(member, group)| is_member_of(member, group))

@@ -20,8 +20,8 @@ pub(crate) struct RoleChange {
     pub(crate) password_of: Option<RoleId>,
 }
 
-/// Is given the change, and a way to run the statement.
-type Handler = fn(&RoleChange, &dyn Fn());
+/// Is given the change, and a way to run the statement. Returns whether it has.
+type Handler = fn(&RoleChange, &dyn Fn()) -> bool;
 
 type Hook = unsafe extern "C-unwind" fn(
     *mut pg_sys::PlannedStmt,
@@ -65,11 +65,13 @@ unsafe extern "C-unwind" fn process_utility(
     unsafe {
         let run = || next(plan, text, is_read_only, context, parameters, environment, receiver, completion);
         let statement = (*plan).utilityStmt;
-        match (*statement).type_ {
-            NodeTag::T_AlterRoleStmt | NodeTag::T_DropRoleStmt | NodeTag::T_GrantRoleStmt => {
-                pg_sys::panic::pgrx_extern_c_guard(|| handler(&role_change(statement), &|| guarded(run)));
-            }
-            _ => run(),
+        let is_on_roles = [NodeTag::T_AlterRoleStmt, NodeTag::T_DropRoleStmt, NodeTag::T_GrantRoleStmt]
+            .contains(&(*statement).type_);
+        // Where it can be, outside the guard, which would reword an error that is not UTF-8.
+        if !(is_on_roles
+            && pg_sys::panic::pgrx_extern_c_guard(|| handler(&role_change(statement), &|| guarded(run))))
+        {
+            run();
         }
     }
 }

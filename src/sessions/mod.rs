@@ -139,6 +139,7 @@ impl Session {
                 true => Holder::Issued(token.id.get().into_owned()),
                 false => Holder::Person(token.identity.non_empty()),
             },
+            issued_at: token.has_issued_at.then_some(token.issued_at),
             expires: token.has_expiry.then_some(token.expires),
             fingerprints: token.fingerprints[..usize::from(token.fingerprint_count)].to_vec(),
             is_named_as_role: token.is_named_as_role,
@@ -167,6 +168,8 @@ impl Session {
 fn write_token(token: &mut TokenRecord, admission: &Admission) {
     let bearer = &admission.bearer;
     (token.has_expiry, token.expires) = (bearer.expires.is_some(), bearer.expires.unwrap_or(Time(0)));
+    (token.has_issued_at, token.issued_at) =
+        (bearer.issued_at.is_some(), bearer.issued_at.unwrap_or(Time(0)));
     (token.is_issued, token.is_anonymous) = (admission.is_issued, admission.identity.is_none());
     token.is_named_as_role = bearer.is_named_as_role;
     // Were there ever more than fit, this would panic and so refuse, rather than drop one.

@@ -252,3 +252,42 @@ fn the_provisioning_database_needs_neither_utf8_nor_the_extension_and_is_not_hel
     assert_eq!(groups_of(&cluster, "张"), "writers");
     cluster.sql("DROP DATABASE old");
 }
+
+#[test]
+fn a_name_neither_passes_for_another_nor_breaks_another_databases_dump() {
+    let cluster = builder().start();
+    for name in ["ada ", "ada\u{200B}"] {
+        cluster.refuses(name, &token(name, &["read"]), "name_invalid");
+    }
+    cluster.sql("CREATE DATABASE japanese ENCODING 'EUC_JP' LOCALE 'C' TEMPLATE template0");
+    let euro = token("ada\u{20AC}", &["read"]);
+    assert_eq!(cluster.login(Route::OAuth, "ada\u{20AC}", &euro).unwrap_err().code, "provisioning_failed");
+    cluster.sql("DROP DATABASE japanese");
+    cluster.login(Route::OAuth, "ada\u{20AC}", &euro).unwrap();
+}
+
+#[test]
+fn a_name_that_is_too_long_serves_once_its_short_form_is_linked() {
+    let (cluster, name) = (builder().start(), "a".repeat(72));
+    let (short, token) = (&name[..63], token(&name, &["read"]));
+    cluster.refuses(short, &token, "name_invalid");
+    cluster.sql(&format!(
+        "CREATE ROLE {short} LOGIN; SELECT bearer.link_role('{short}', '{}', 'id-{name}')",
+        pg_test::issuer()
+    ));
+    cluster.admits(short, &token);
+}
+
+#[test]
+fn a_latin1_database_explains_a_name_and_keeps_its_own_errors() {
+    let cluster = builder().start();
+    cluster.sql("CREATE DATABASE latin ENCODING 'LATIN1' LOCALE 'C' TEMPLATE template0");
+    let mut admin = cluster.admin("latin");
+    admin.sql("CREATE EXTENSION pg_bearer; SET client_encoding = 'UTF8'");
+    let explain = format!(
+        "SELECT bool_and(ok) FROM bearer.explain_login('{}', 'ren\u{E9}', 'latin')",
+        token("ren\u{E9}", &["read"])
+    );
+    assert_eq!(admin.sql(&explain), "t");
+    assert!(admin.try_sql("ALTER ROLE \"zo\u{E9}\" NOLOGIN").unwrap_err().to_string().contains("zo\u{E9}"));
+}

@@ -144,3 +144,20 @@ fn a_login_that_changes_nothing_writes_nothing_and_waits_for_nobody() {
     dba.sql("ROLLBACK");
     assert_eq!(catalogs(&cluster), before);
 }
+
+#[test]
+fn a_newer_token_ends_a_session_as_a_group_that_her_role_was_never_in() {
+    let cluster = builder().sql("ALTER ROLE writers LOGIN").start();
+    let old = token_with("ada", &["read", "write"], json!({"iat": now() - 60}));
+    let open = sessions(&cluster, "writers", &old);
+    cluster.login(Route::OAuth, "ada", &token("ada", &["read"])).unwrap();
+    pg_test::assert_end(&cluster, open, "role_not_granted");
+    cluster.admits("ada", &old);
+
+    let empty = token_with("ada", &[], json!({"iat": now() + 1}));
+    let explained =
+        cluster.sql(&format!("SELECT detail FROM bearer.explain_login('{empty}', 'ada', 'postgres')"));
+    assert!(explained.contains("a login would revoke \"readers\""), "{explained}");
+    cluster.refuses("ada", &empty, "role_not_granted");
+    cluster.refuses("ada", &old, "role_not_granted");
+}

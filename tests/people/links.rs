@@ -134,3 +134,16 @@ fn the_manuals_examples_work() {
     cluster.sql(offboard);
     cluster.refuses("ada", &ada, "role_disabled");
 }
+
+#[test]
+fn a_link_to_an_issuer_that_no_line_has_is_reported() {
+    let cluster = builder().sql("CREATE ROLE eve LOGIN").start();
+    let idle = "SELECT subject FROM bearer.check_config() WHERE message LIKE '%which no line has'";
+    cluster.sql(&format!("SELECT bearer.link_role('eve', '{}/', '9')", pg_test::issuer()));
+    assert_eq!(cluster.sql(idle), "");
+    cluster.sql(&format!(
+        "SELECT bearer.unlink_role('eve'), bearer.link_role('eve', '{}x', '9')",
+        pg_test::issuer()
+    ));
+    assert_eq!(cluster.sql(idle), "role \"eve\"");
+}

@@ -197,7 +197,7 @@ fn neither_token_nor_secret_is_logged_when_the_provider_repeats_them() {
     let token = "Zq8mXw3vTn5kLp7rJd2hBf6sYc4gNa9e";
     let answer = issuer.active(json!({"jti": token, "aud": token}));
     for (reply, expected) in [
-        (Reply::json(&answer), "audience_mismatch"),
+        (Reply::json(&answer), "claim_invalid"),
         (Reply::json(&json!({"error_description": token})).status(400), "provider_unavailable"),
         (Reply::text(format!("bad token {token}")), "provider_unavailable"),
     ] {

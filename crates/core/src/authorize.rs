@@ -155,6 +155,7 @@ impl Authorizer<'_> {
             } else {
                 Holder::Person(facts.person)
             },
+            issued_at: facts.issued_at,
             expires: facts.expires,
             fingerprints: facts.fingerprints,
         };
@@ -308,24 +309,20 @@ fn check_grants(
     login: &Login<'_>,
     catalog: &dyn Catalog,
 ) -> Result<(), Refusal> {
-    if is_own {
-        // Without a map, every group at the provider counts as a grant, so it must be one that she can get.
-        let is_mapped = rules.grants.as_ref().is_some_and(|grants| !grants.map.is_empty());
-        let grants_something =
-            plan.is_some_and(|plan| !plan.grantable.is_empty() || is_mapped && !granted.roles.is_empty());
-        return if grants_something { Ok(()) } else { Err(granted.refusal(&[])) };
+    if !is_own {
+        let is_granted = granted.roles.iter().any(|role| role == login.role);
+        return if is_granted { Ok(()) } else { Err(granted.refusal(&granted.roles)) };
     }
-    if !granted.roles.iter().any(|role| role == login.role) {
-        return Err(granted.refusal(&granted.roles));
-    }
-    let is_taken_away = |plan: &Plan, role| {
-        plan.is_outdated
-            && plan.grantable.contains(&role)
-            && plan.memberships.iter().all(|row| row.role != role)
+    // Without a map, every group at the provider counts as a grant, so it must be one that she can get.
+    let is_mapped = rules.grants.as_ref().is_some_and(|grants| !grants.map.is_empty());
+    let Some(plan) = plan.filter(|plan| !plan.grantable.is_empty() || is_mapped && !granted.roles.is_empty())
+    else {
+        return Err(granted.refusal(&[]));
     };
-    match plan.and_then(|plan| catalog.role_id(login.role).filter(|role| is_taken_away(plan, *role))) {
-        Some(_) => Err(Refusal::MembershipLost { role: Some(login.role.to_owned()) }),
-        None => Ok(()),
+    let is_held = |role: &RoleId| plan.memberships.iter().any(|row| row.role == *role);
+    match plan.is_outdated && plan.skipped.is_empty() && !plan.grantable.iter().any(is_held) {
+        true => Err(Refusal::MembershipLost { role: plan.grantable.first().map(|role| catalog.name(*role)) }),
+        false => Ok(()),
     }
 }
 

@@ -16,6 +16,8 @@ pub struct Bearer {
     pub issuer: String,
     /// Whom it speaks for.
     pub holder: Holder,
+    /// Its `iat`.
+    pub issued_at: Option<Time>,
     /// `None` if it never does, or the provider has not said.
     pub expires: Option<Time>,
     /// All that a deny file can name it by, but for the present names of roles.
@@ -74,6 +76,7 @@ pub fn standing(
     if let Some(role) = case.role {
         inquiry.role(role)?;
         inquiry.memberships(role)?;
+        inquiry.shared_role(role, policy.and_then(|policy| policy.rules.provisioner.as_deref()))?;
     }
     let Some(bearer) = case.bearer else { return Ok(inquiry.found) };
 
@@ -226,6 +229,21 @@ impl Inquiry<'_> {
             }
             None => Ok(()),
         }
+    }
+
+    /// Once a newer token has changed her role, an older one opens only the groups that she is still in.
+    fn shared_role(&self, role: RoleId, provisioner: Option<&str>) -> Result<(), Refusal> {
+        let (catalog, issued_at) = (self.catalog, self.case.bearer.and_then(|bearer| bearer.issued_at));
+        let (Some(person), Some(provisioner), Some(issued_at)) = (self.found.person, provisioner, issued_at)
+        else {
+            return Ok(());
+        };
+        let row_of = |member| catalog.memberships(member).into_iter().filter(|row| row.role == role);
+        let is_lost = person != role
+            && catalog.label(person).link.and_then(|link| link.changed_at).is_some_and(|at| issued_at < at)
+            && row_of(person).next().is_none()
+            && catalog.role_id(provisioner).into_iter().flat_map(row_of).any(|row| row.admin);
+        if is_lost { Err(Refusal::MembershipLost { role: Some(catalog.name(role)) }) } else { Ok(()) }
     }
 
     fn is_switched_on(&mut self, role: &Role, obeys_valid_until: bool) -> Result<(), Refusal> {

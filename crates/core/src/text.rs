@@ -113,3 +113,8 @@ pub(crate) fn fits(pattern: &str, text: &str) -> bool {
         .and_then(|text| middle.split('*').try_fold(text, |text, piece| Some(text.split_once(piece)?.1)))
         .is_some()
 }
+
+/// The soft hyphen, and the zero-width and direction marks that come along when text is copied.
+pub(crate) fn is_invisible(c: char) -> bool {
+    matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}')
+}

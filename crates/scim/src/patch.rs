@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::error::{Error, Result};
 use crate::filter::{Selector, text};
-use crate::resource::{MAX_ATTRIBUTE_BYTES, Object, member_ids, prune};
+use crate::resource::{MAX_ATTRIBUTE_BYTES, Object, member_ids};
 use crate::schema::{Attribute, Kind};
 
 /// Each may look at every member of a group.
@@ -143,9 +143,7 @@ impl Patch<'_> {
 
         // Before the list changes, or one that cannot be read would remove everybody.
         if attribute.name == "members" && op != Op::Remove && filter.is_none() && sub.is_none() {
-            let mut given = Object::from_iter([(String::new(), into_items(value.clone()).into())]);
-            prune(&mut given);
-            member_ids(given.get(""))?;
+            member_ids(Some(&into_items(value.clone()).into()))?;
         }
 
         let slot = self.slot(attribute);

@@ -89,7 +89,7 @@ fn github_actions_wants_a_rule_that_no_other_owner_can_meet() {
     let (ours, theirs) = (job("acme", "65"), job("acme-evil", "650"));
     let pinned = [
         ("repository_id=65", ""),
-        ("/repository_owner_id=65, repository_owner_id=7", ""),
+        ("/repository_owner_id=65, /repository_owner_id=7", ""),
         ("enterprise_id=65", ""),
         ("enterprise=acme", ""),
         ("repository_owner=acme", "ref=refs/heads/*"),

@@ -5,9 +5,9 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{Kind, is_invisible};
+use super::Kind;
 use crate::TokenText;
-use crate::text::unquote;
+use crate::text::{is_invisible, unquote};
 
 /// What `system_user`, the log and a mail client put before an identity.
 const PREFIXES: [&str; 4] = ["oauth:", "pam:", "identity=", "mailto:"];

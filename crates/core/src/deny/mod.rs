@@ -8,6 +8,7 @@ use ring::digest::{Context, SHA256};
 use unicode_normalization::UnicodeNormalization;
 
 use crate::Refusal;
+use crate::text::is_invisible;
 
 /// What an entry names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,11 +64,6 @@ fn fold(value: &str) -> String {
     };
     let letters = value.chars().filter(|c| !is_invisible(*c)).nfkd().map(as_typed);
     letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).nfkd().collect()
-}
-
-/// The soft hyphen, and the zero-width and direction marks that come along when text is copied.
-fn is_invisible(c: char) -> bool {
-    matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}')
 }
 
 /// The entry that matched.

@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::check_name;
+use super::{MAX_NAME_BYTES, check_name};
 use crate::catalog::{Catalog, Membership, RoleId};
 use crate::problem::Problem;
-use crate::text::{quote, quote_all};
+use crate::text::{is_invisible, quote, quote_all};
 use crate::{Refusal, Time};
 
 /// What a token that has passed every check says of its holder.
@@ -122,9 +122,9 @@ impl Wanted {
         if self.only_revokes {
             return Ok(plan);
         }
-        if let Some(name) =
-            self.name.as_ref().filter(|name| role.is_none_or(|role| catalog.name(role) != **name))
-        {
+        if let Some(name) = self.name.as_ref().filter(|name| {
+            role.is_none_or(|role| catalog.name(role) != name[..name.floor_char_boundary(MAX_NAME_BYTES)])
+        }) {
             let was_made_here = link.is_none_or(|link| link.source == crate::label::Source::Login);
             self.check_new_name(
                 name,
@@ -154,6 +154,11 @@ impl Wanted {
         catalog: &dyn Catalog,
     ) -> Result<(), Refusal> {
         check_name(name, name.len()).map_err(|why| Refusal::NameRefused { name: name.to_owned(), why })?;
+        if name.trim() != name || name.contains(is_invisible) {
+            let why =
+                "has a space at either end or an invisible character, and could pass for another".to_owned();
+            return Err(Refusal::NameRefused { name: name.to_owned(), why });
+        }
         let own = plan.role.map(|role| catalog.name(role));
         match (catalog.role_id(name), own) {
             (Some(other), _) if catalog.label(other).link.is_some() => Err(Refusal::RoleLinked),
