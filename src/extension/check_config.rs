@@ -79,6 +79,10 @@ fn check(files: &ConfFiles) -> Report {
     let mut report = Report([config.findings.clone(), files.findings()].concat());
     report.errors(line_problems.into_iter().chain(map_problems).chain(silent_worker()));
     report.errors(check_server::missing_preloads(files));
+    // A token line that needs TLS reports it by itself.
+    report.errors(
+        check_server::broken_tls(files).filter(|_| token_lines.iter().all(|line| !line.rule().needs_tls())),
+    );
     report.warnings(check_server::overridden(files).into_iter().chain(check_server::pending_preload(files)));
     report.warnings(config.lost_denials(&crate::config::current()));
     report.warnings(settings.path(Setting::HmacSecretsFile).and_then(|path| exposed_secret(&path)));

@@ -26,11 +26,12 @@ pub(super) fn tls_fault(files: &ConfFiles) -> Option<(String, &'static str)> {
     }
     let certificate = files.value("ssl_cert_file").unwrap_or("server.crt".to_owned());
     let key = files.value("ssl_key_file").unwrap_or("server.key".to_owned());
-    for file in [&certificate, &key] {
+    let authority = files.value("ssl_ca_file").filter(|file| !file.is_empty());
+    for file in [&certificate, &key].into_iter().chain(&authority) {
         if let Err(error) = File::open(file) {
             return Some((
                 format!("could not read {}: {error}", quote(file)),
-                "Check ssl_cert_file and ssl_key_file.",
+                "Check ssl_cert_file, ssl_key_file and ssl_ca_file.",
             ));
         }
     }
@@ -43,6 +44,13 @@ pub(super) fn tls_fault(files: &ConfFiles) -> Option<(String, &'static str)> {
         && ["ssl_cert_file", "ssl_key_file", "ssl_ca_file"].into_iter().all(as_in_force)
         && [certificate, key].iter().all(|file| !pending::has_changed(Path::new(file)));
     was_tried.then(|| ("the last reload could not set up TLS".to_owned(), "The server log says why."))
+}
+
+/// With `ssl` on, the server does not start unless it can set up TLS.
+pub(super) fn broken_tls(files: &ConfFiles) -> Option<Problem> {
+    files.value("ssl").filter(|ssl| guc::is_on(ssl))?;
+    tls_fault(files)
+        .map(|(cause, hint)| Problem::new("ssl", format!("the server cannot start, as {cause}"), hint))
 }
 
 /// The rule for the server's TLS key: only a file that root owns may be shared with a group.
@@ -65,13 +73,27 @@ fn libraries(list: &str) -> Vec<String> {
 }
 
 pub(super) fn missing_preloads(files: &ConfFiles) -> Vec<Problem> {
-    let missing =
-        preloads(files).into_iter().filter(|name| !hba::library_exists(name, &|name| files.value(name)));
-    let problem = |name: String| {
-        let message = format!("there is no library {}, so the server cannot start", quote(&name));
-        Problem::new("shared_preload_libraries", message, "Install it, or correct the list.")
-    };
-    missing.map(problem).collect()
+    let mut problems = Vec::new();
+    for (parameter, effect) in [
+        ("shared_preload_libraries", "the server cannot start"),
+        ("session_preload_libraries", "no session can begin"),
+    ] {
+        let list = files.value(parameter).unwrap_or_default();
+        if list.contains(',') && list.split(',').any(|name| name.trim().is_empty()) {
+            problems.push(Problem::new(
+                parameter,
+                "it has an empty item, so none is loaded",
+                "Remove the spare comma.",
+            ));
+        }
+        for name in
+            libraries(&list).iter().filter(|name| !hba::library_exists(name, &|name| files.value(name)))
+        {
+            let message = format!("there is no library {}, so {effect}", quote(name));
+            problems.push(Problem::new(parameter, message, "Install it, or correct the list."));
+        }
+    }
+    problems
 }
 
 pub(super) fn pending_preload(files: &ConfFiles) -> Option<Problem> {

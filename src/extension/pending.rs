@@ -47,7 +47,10 @@ pub(super) fn has_changed(path: &Path) -> bool {
 
 /// Follows `include`, `include_if_exists`, `include_dir` and the `@file` of `pg_hba.conf`.
 fn add_with_includes(path: &Path, files: &mut BTreeSet<PathBuf>) {
-    let Ok(real) = path.canonicalize() else { return };
+    // All that a deleted file leaves is a change to its folder.
+    let Ok(real) = path.canonicalize() else {
+        return files.extend(path.ancestors().find(|folder| folder.is_dir()).map(Path::to_owned));
+    };
     let is_new = files.insert(real.clone());
     files.insert(path.to_owned());
     if !is_new {

@@ -322,3 +322,27 @@ fn a_token_that_oauthbearer_cannot_carry_needs_a_pam_line() {
     cluster.login(Route::Password, "alice", "a|b").unwrap();
     explained(&cluster, "", "a|b", 0);
 }
+
+#[test]
+fn a_deleted_include_awaits_a_reload() {
+    let (cluster, _) = start();
+    cluster.write("rules/lock.conf", "host all bob all reject\n");
+    cluster
+        .hba(format!("include_if_exists rules/lock.conf\n{}", oauth("host all all 127.0.0.1/32")))
+        .reload();
+    assert_mentions(&next(&cluster, 0), &["nothing"]);
+    cluster.remove("rules/lock.conf");
+    assert_mentions(&next(&cluster, 0), &["reload"]);
+}
+
+#[test]
+fn a_start_that_would_fail_is_not_advised() {
+    let (cluster, _) = start();
+    cluster.set("ssl", "off").reload();
+    cluster.set("ssl", "on").set("ssl_ca_file", "absent.crt");
+    cluster.assert_finds("error", &["cannot start", "absent.crt"]);
+    cluster.unset("ssl_ca_file").set("session_preload_libraries", "absent");
+    cluster.assert_finds("error", &["no session can begin"]);
+    cluster.unset("session_preload_libraries").set("shared_preload_libraries", "pg_bearer,");
+    cluster.assert_finds("error", &["empty item"]);
+}

@@ -98,6 +98,9 @@ pub(crate) fn run(args: &Args, format: Format) -> Result {
             }
             let ending = reason.map_or(".".to_owned(), |code| format!(": {}", printable(code)));
             terminal::print(&format!("\n{style}{headline}{ending}{style:#}"))?;
+            if steps.iter().any(|step| step.step == "files") {
+                terminal::print("The files on disk are not in force, so a login now may fare otherwise.")?;
+            }
         }
     }
     Ok(answer)

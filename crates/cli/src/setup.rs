@@ -4,6 +4,7 @@
 //! those out. All that a run must know of an earlier one is in the files' marked blocks.
 
 mod apply;
+mod below;
 mod block;
 mod choices;
 mod infer;

@@ -250,3 +250,55 @@ fn it_survives_being_killed_after_each_step() {
     }
     assert_eq!(step, 8, "five files, the statements and the reload");
 }
+
+#[test]
+fn it_overrides_no_rule_that_rejects_its_clients() {
+    let site = Site::start(Layout::Source);
+    let (stock, token) = (&site.stock, site.token(json!({})));
+    let plan = |rule: &str| {
+        stock.edit("pg_hba.conf", |_| {
+            format!("local all all trust\nhost all postgres 127.0.0.1/32 md5\n{rule}\n").into()
+        });
+        stock.setup(&Site::options("--role app"), &token)
+    };
+    for rule in [
+        "host payroll all all",
+        "hostnossl all all all",
+        "host all app 127.0.0.0/8",
+        "host all +staff ::1/128",
+    ] {
+        assert_mentions(&plan(&format!("{rule} reject")).exits(1).err, &["line 3 rejects", "above line 2"]);
+    }
+    for rule in
+        ["host all all all", "host all bob all", "host payroll all 10.0.0.0/8", "host replication all all"]
+    {
+        plan(&format!("{rule} reject")).exits(0);
+    }
+}
+
+#[test]
+fn a_rule_that_cannot_match_stops_nothing_and_a_broken_file_is_named() {
+    let site = Site::start(Layout::Source);
+    let (stock, token) = (&site.stock, site.token(json!({})));
+    let apply = || stock.setup(&Site::options("--role app --apply"), &token);
+    let conf = stock.read("postgresql.conf");
+    stock.edit("postgresql.conf", |text| format!("work_mem = '4MB\n{text}").into());
+    assert_mentions(&apply().exits(1).err, &["postgresql.conf line"]);
+    stock.edit("postgresql.conf", |_| [&conf[..], b"ssl = off\n"].concat());
+    stock.edit("pg_hba.conf", |text| format!("{text}hostssl all bob 127.0.0.1/32 md5\n").into());
+    apply().exits(0);
+    stock.command("--undo").run().exits(0);
+}
+
+#[test]
+fn a_change_of_route_that_is_killed_leaves_a_server_that_starts() {
+    let site = Site::start(Layout::Source);
+    let (stock, token) = (&site.stock, site.token(json!({})));
+    for step in 1..=3 {
+        stock.setup(&Site::options("--role app --apply"), &token).exits(0);
+        let mut change = stock.command(&Site::options("--token-stdin --role app --route password --apply"));
+        change.env("PG_BEARER_TEST_LAST_STEP", step.to_string()).feed(&token).exits(137);
+        let conf = String::from_utf8(stock.read("postgresql.conf")).unwrap();
+        assert_mentions(&conf, &["\noauth_validator_libraries = 'pg_bearer'"]);
+    }
+}

@@ -88,7 +88,7 @@ impl<'a> Run<'a> {
             self.has_reloaded = true;
             let fresh = self.reload()?;
             // With an error in it, the old lines stay in force.
-            let sql = "SELECT concat(file_name, ' line ', line_number, ': ', error) FROM pg_hba_file_rules WHERE rule_number IS NULL";
+            let sql = "SELECT concat(file_name, ' line ', line_number, ': ', error) FROM pg_hba_file_rules WHERE type IS NULL";
             if let error @ [_, ..] = server::value(&fresh, sql, &[])?.as_bytes() {
                 return Err(
                     Failure::refusal(String::from_utf8_lossy(error)).hint("Fix or remove that line first.")
@@ -120,8 +120,12 @@ impl<'a> Run<'a> {
     /// Fails on any error in the files. Otherwise, says whether they await a reload.
     fn check(&self) -> Result<bool> {
         let report = check::ask(&self.server.connection)?;
-        if let Some(error) = report.problems.iter().find(|problem| !problem.is_warning()) {
-            return Err(Failure::refusal(format!("{}: {}", error.subject, error.message)).hint(&error.hint));
+        // One may be the cause of another, so all are shown.
+        let errors = Vec::from_iter(report.problems.iter().filter(|problem| !problem.is_warning()));
+        if let Some(first) = errors.first() {
+            let all =
+                Vec::from_iter(errors.iter().map(|error| format!("{}: {}", error.subject, error.message)));
+            return Err(Failure::refusal(all.join("\n")).hint(&first.hint));
         }
         let is_new = |warning: &&check::Problem| {
             !warning.hint.starts_with("Restart")
@@ -158,7 +162,10 @@ impl<'a> Run<'a> {
     }
 
     fn back(&mut self) {
-        let _ = self.server.connection.execute("ROLLBACK");
+        // Outside a transaction, ROLLBACK warns.
+        for statement in ["SET client_min_messages = error", "ROLLBACK"] {
+            let _ = self.server.connection.execute(statement);
+        }
         let mut is_whole = true;
         // A service file goes last, once no line in force names it.
         let service = self

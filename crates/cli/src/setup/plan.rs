@@ -11,7 +11,7 @@ use super::block::{self, Document};
 use super::choices::{Choice, Choices};
 use super::infer::Found;
 use super::server::Server;
-use super::{Args, syntax, users};
+use super::{Args, below, syntax, users};
 use crate::failure::{Failure, Result};
 
 /// The subject of the lines in `postgresql.conf` that belong to no one issuer.
@@ -133,8 +133,9 @@ impl Plan {
         let uses_tables = !tables.is_own || conf.sections.iter().chain(&tables.sections).any(is_other);
 
         let mut general = Vec::new();
+        // Once there it stays, as an oauth line that is about to go could not be loaded without it.
         if !matches!(line.mapping, Mapping::Password(_))
-            || server.hba.sections.iter().any(|section| is_other(section) && has_oauth(section))
+            || server.conf.lines().iter().any(|line| line.starts_with("oauth_validator_libraries"))
         {
             general.extend(self.library_list(server, "oauth_validator_libraries", true)?);
         }
@@ -254,6 +255,7 @@ impl Plan {
                 self.notes.push("The server listens on loopback only. For other machines, set listen_addresses and restart.".into());
             }
         }
+        self.notes.extend(below::check(server, users, &args.from, !args.from.iter().all(needs_tls))?);
         let mut hba = server.hba.clone();
         // A line names one issuer, and the first line that matches wins.
         for (issuer, lines) in hba.sections.iter().filter(|(issuer, _)| issuer != line.issuer) {
@@ -297,10 +299,6 @@ pub(super) fn needs_tls(network: &IpNet) -> bool {
 /// A block's other subjects are phrases.
 fn is_issuer(subject: &str) -> bool {
     !subject.contains(' ')
-}
-
-fn has_oauth((_, lines): &(String, Vec<String>)) -> bool {
-    lines.iter().any(|rule| rule.contains(" oauth "))
 }
 
 fn extension(server: &Server) -> Result<Vec<String>> {
