@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Tasks that test the tests, and look for faults that no test thought of. See docs/assurance.md.
+# Tasks that test the tests, and look for faults that no test thought of. See docs/reference/assurance.md.
 
 # need_cargo_tool NAME VERSION: builds it into the cache, unoptimised, as it only drives cargo.
 need_cargo_tool() {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use pg_bearer_core::{Admission, Readable};
 
-use crate::pg::{SqlText, exact_sql_text, session_value};
+use crate::pg::{SqlText, exact_sql_text, from_sql_text, session_value};
 
 /// The identity, which has no control character, and the claims on a second line. Empty if anonymous.
 pub(crate) fn text_of(admission: &Admission) -> String {
@@ -17,22 +17,27 @@ pub(crate) fn text_of(admission: &Admission) -> String {
 
 /// `None` also if the database's encoding cannot hold it.
 pub(crate) fn identity() -> Option<SqlText> {
-    exact_sql_text(session_value::get().split_once('\n')?.0)
+    unchanged(session_value::get().split_once('\n')?.0)
 }
 
 pub(crate) fn claim(path: &str) -> Option<SqlText> {
-    exact_sql_text(&with_claims(|claims| claims.claim(path))??)
+    unchanged(&with_claims(|claims| claims.claim(path))??)
 }
 
 /// The claims as JSON, less any that `is_valid` does not take by itself.
 pub(crate) fn json(is_valid: impl Fn(&[u8]) -> bool) -> Option<SqlText> {
     let object = |members: &[SqlText]| [b"{", &members.join(&b',')[..], b"}"].concat();
     let mut members: Vec<_> =
-        with_claims(Readable::members)?.iter().filter_map(|member| exact_sql_text(member)).collect();
+        with_claims(Readable::members)?.iter().filter_map(|member| unchanged(member)).collect();
     if !is_valid(&object(&members)) {
         members.retain(|member| is_valid(&object(std::slice::from_ref(member))));
     }
     Some(object(&members))
+}
+
+/// Some encodings, such as EUC_JP, have one code for two characters. Only the one that it reads as may have it.
+fn unchanged(text: &str) -> Option<SqlText> {
+    exact_sql_text(text).filter(|converted| text.is_ascii() || from_sql_text(converted) == text)
 }
 
 fn with_claims<T>(read: impl FnOnce(&Readable) -> T) -> Option<T> {

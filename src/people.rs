@@ -104,8 +104,7 @@ fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
                 "",
             );
         }
-        // Two people whose names differ in case alone take turns.
-        pg::labels::lock_key(LinkKey::of("", &name.to_lowercase()));
+        pg::labels::lock_name(name);
         plan = wanted.plan(CATALOG)?;
     }
     if plan.is_empty() {

@@ -111,7 +111,7 @@ fn the_deb_is_installed_set_up_and_removed_in_debian() {
     // The steps under "Removing".
     postgres(r#"psql -c "SELECT bearer.issue_token('app')""#);
     let left_to_root = postgres("pg_bearer setup --undo");
-    let removal = examples("install.md", "sql").concat() + "DROP EXTENSION pg_bearer";
+    let removal = examples("getting-started/install.md", "sql").concat() + "DROP EXTENSION pg_bearer";
     dba("psql --set=ON_ERROR_STOP=1").feed(removal).exits(0);
     obey(&left_to_root);
     root("apt-get remove -y postgresql-18-pg-bearer");

@@ -1,5 +1,5 @@
 //! Puts the same generated tokens to the core and to npm's `jose`. They must agree, except by a
-//! rule in the table of `docs/assurance.md`.
+//! rule in the table of `docs/reference/assurance.md`.
 
 #[allow(dead_code, unused_imports, reason = "the core's tests use the rest")]
 #[path = "../../crates/core/tests/core/world/mod.rs"]
@@ -154,7 +154,7 @@ fn the_core_and_jose_differ_only_by_documented_rules() {
 
 #[test]
 fn the_manual_lists_exactly_these_rules() {
-    let page = std::fs::read_to_string(repository().join("docs/assurance.md")).unwrap();
+    let page = std::fs::read_to_string(repository().join("docs/reference/assurance.md")).unwrap();
     let section = page.split("\n## ").find(|section| section.starts_with("Differences from jose")).unwrap();
     let rows = section.lines().filter_map(|line| line.strip_prefix("| ")?.split(" | ").next());
     let rules: BTreeSet<_> = quirks().iter().filter_map(|quirk| Some(quirk.rule?.0)).collect();

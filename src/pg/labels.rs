@@ -164,3 +164,12 @@ pub(crate) fn in_turn<T>(key: LinkKey, work: impl FnOnce() -> T) -> T {
     unsafe { pg_sys::UnlockSharedObject(LABELS, key.0.into(), turn, mode) };
     value
 }
+
+/// Has other transactions wait until this one ends, before they give a role this name in any case.
+pub(crate) fn lock_name(name: &str) {
+    let (key, turn) = (LinkKey::of("", &name.to_lowercase()), 2);
+    // SAFETY: the arguments are plain values.
+    unsafe {
+        pg_sys::LockSharedObject(LABELS, key.0.into(), turn, pg_sys::ExclusiveLock as pg_sys::LOCKMODE)
+    };
+}

@@ -52,8 +52,7 @@ pub(crate) fn exact_sql_text(text: &str) -> Option<SqlText> {
         unsafe { pg_sys::pg_unicode_to_server_noerror(c.into(), buffer.as_mut_ptr()) }.then_some(())?;
         bytes.extend(buffer.iter().take_while(|byte| **byte != 0));
     }
-    // Some encodings, such as EUC_JP, have one code for two characters. Only the one that it reads as may have it.
-    Some(bytes).filter(|bytes| from_sql_text(bytes) == text)
+    Some(bytes)
 }
 
 /// Converts from the current database's encoding, or raises an error.

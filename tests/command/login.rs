@@ -166,7 +166,7 @@ fn exchange_gives_a_personal_token() {
     let as_bob = alice.login("--exchange -d").arg(format!("{target} user=bob")).run();
     as_bob.fails(2, "authentication failed for user \"bob\"");
     exchange("").fails(2, "EXECUTE on bearer.issue_token");
-    let grants = examples("login.md", "sql").concat();
+    let grants = examples("tasks/login.md", "sql").concat();
     cluster.sql(&grants);
 
     let issued = exchange("--json").exits(0).json();

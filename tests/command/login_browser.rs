@@ -53,7 +53,7 @@ fn chromium_signs_in_at_canaille_and_the_token_opens_postgresql() {
     };
     let mut cluster =
         Cluster::builder().line(Line::new(&canaille.issuer).scope("openid")).roles(&["alice", "bob"]);
-    for line in examples("login.md", "conf")[0].lines().filter(|line| line.starts_with("pg_bearer.")) {
+    for line in examples("tasks/login.md", "conf")[0].lines().filter(|line| line.starts_with("pg_bearer.")) {
         let (name, value) = line.split_once('=').unwrap();
         cluster = cluster.set(name.trim(), value.trim().trim_matches('\'').replace("/etc/postgresql/", ""));
     }

@@ -1,4 +1,4 @@
-//! Real, unmodified clients log in over TLS, with the very examples of docs/drivers.md.
+//! Real, unmodified clients log in over TLS, with the very examples of docs/tasks/drivers.md.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
@@ -13,7 +13,7 @@ use serde_json::json;
 
 /// A server that takes passwords through the manual's PAM service file.
 fn password_route(issuer: &str) -> Builder {
-    let [service, line] = examples("drivers.md", "conf").try_into().unwrap();
+    let [service, line] = examples("tasks/drivers.md", "conf").try_into().unwrap();
     let service = service.replace("/usr/lib/postgresql/18/lib/pg_bearer.so", "{library}");
     Cluster::builder()
         .mount_pam_folder()
@@ -50,7 +50,7 @@ fn psql_pg_dump_and_pgbench() {
         let restored = shell(home, "pg_restore -f - -t pgbench_tellers billing.dump").run().exits(0).out;
         assert!(restored.contains("\n10\t1\t0\t"), "{restored}");
     };
-    let [oauth, token_file, login] = examples("drivers.md", "sh").try_into().unwrap();
+    let [oauth, token_file, login] = examples("tasks/drivers.md", "sh").try_into().unwrap();
 
     let service = Home::default();
     service.write("token", provider.user_tokens("bob", "db").access);
@@ -102,7 +102,7 @@ fn jdbc_pool() {
 
 fn assert_shown(language: &str, file: &str) {
     let source = fs::read_to_string(repository().join("pg_test").join(file)).unwrap();
-    assert_eq!(examples("drivers.md", language), [source], "the manual differs from {file}");
+    assert_eq!(examples("tasks/drivers.md", language), [source], "the manual differs from {file}");
 }
 
 /// `program` prints the first value of each query on its standard input.

@@ -73,7 +73,7 @@ fn the_tarball_installs_upgrades_and_is_removed() {
     // The steps under "Removing".
     cluster.sql("SELECT bearer.issue_token('alice')");
     cluster.hba("").reload();
-    let removal = examples("install.md", "sql").concat() + "DROP EXTENSION pg_bearer";
+    let removal = examples("getting-started/install.md", "sql").concat() + "DROP EXTENSION pg_bearer";
     cluster.command("psql").arg("--set=ON_ERROR_STOP=1").feed(removal).exits(0);
     cluster.policy(&[]).unset("shared_preload_libraries").unset("oauth_validator_libraries").stop();
     install_script(&postgres.pg_config, "--uninstall").exits(0);
@@ -96,7 +96,9 @@ fn the_first_login_page_works_as_written() {
         postgres.cluster().preloaded(false).set("oauth_validator_libraries", "").without_extension();
     let cluster = untouched.hba("host all all 127.0.0.1/32 scram-sha-256").start();
     // Only the PAM folder differs, since a test must not change the system's.
-    let script = examples("first-login.md", "sh").concat().replace("sudo tee /etc/pam.d/", "tee data/pam.d/");
+    let script = examples("getting-started/first-login.md", "sh")
+        .concat()
+        .replace("sudo tee /etc/pam.d/", "tee data/pam.d/");
     assert!(!script.contains("sudo"));
 
     let mut shell = cluster.server_command("/bin/bash");
@@ -104,7 +106,7 @@ fn the_first_login_page_works_as_written() {
     shell.env("PGHOST", cluster.root()).env("PGPORT", cluster.port().to_string()).env("PGUSER", "postgres");
     let run = shell.current_dir(cluster.root()).args(["-ec", &script]).run().exits(1);
     assert_eq!(run.err, "");
-    let [login, refusal] = examples("first-login.md", "text").try_into().unwrap();
+    let [login, refusal] = examples("getting-started/first-login.md", "text").try_into().unwrap();
     assert!(run.out.contains("No problems found.") && run.out.contains(&login), "{}", run.out);
     assert!(run.out.ends_with(&refusal), "{}", run.out);
 }

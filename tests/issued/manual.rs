@@ -1,4 +1,4 @@
-//! The SQL in `docs/issued-tokens.md`, run as printed.
+//! The SQL in `docs/tasks/issued-tokens.md`, run as printed.
 
 use pg_test::command::examples;
 
@@ -9,7 +9,7 @@ fn the_examples_work_and_the_grants_suffice() {
     let cluster =
         empty().roles(&["alice", "bob", "people", "operator"]).sql("CREATE TABLE releases ()").start();
     let mut admin = cluster.admin("postgres");
-    let output: Vec<_> = examples("issued-tokens.md", "sql").iter().map(|sql| admin.sql(sql)).collect();
+    let output: Vec<_> = examples("tasks/issued-tokens.md", "sql").iter().map(|sql| admin.sql(sql)).collect();
     let first = output[0].split('|').find(|column| column.starts_with("pgb_sa_1_")).unwrap();
     cluster.refuses("deploy", first, "token_revoked");
 

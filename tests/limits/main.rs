@@ -1,4 +1,4 @@
-//! Each row of `docs/limits.md`, at its stated value and just past it, under caps on memory and time.
+//! Each row of `docs/reference/limits.md`, at its stated value and just past it, under caps on memory and time.
 
 mod caps;
 mod command;
@@ -103,7 +103,7 @@ fn every_row_is_tried_or_named_as_left_out() {
 
 /// The first two cells of each row that is not a heading.
 fn rows() -> Vec<(String, String)> {
-    let page = fs::read_to_string(pg_test::repository().join("docs/limits.md")).unwrap();
+    let page = fs::read_to_string(pg_test::repository().join("docs/reference/limits.md")).unwrap();
     let row = |line: &str| {
         let mut cells = line.strip_prefix('|')?.split('|').map(|cell| cell.trim().to_owned());
         cells.next().filter(|what| !what.starts_with("**")).zip(cells.next())

@@ -204,7 +204,10 @@ fn values_that_alter_system_left_behind_are_a_warning() {
     cluster.policy(&[]).assert_finds_nothing();
 
     cluster.policy(&offline(&[("audience", "mail")]));
-    examples("first-login.md", "sql").concat().lines().for_each(|statement| _ = cluster.sql(statement));
+    examples("getting-started/first-login.md", "sql")
+        .concat()
+        .lines()
+        .for_each(|statement| _ = cluster.sql(statement));
     cluster.assert_finds_nothing();
 }
 

@@ -118,12 +118,14 @@ fn linking_needs_the_rights_of_an_administrator_and_never_reaches_ones_own_link(
 
 #[test]
 fn the_manuals_examples_work() {
-    let [conf, ..] = &pg_test::command::examples("people.md", "conf")[..] else { panic!("no settings") };
+    let [conf, ..] = &pg_test::command::examples("tasks/people.md", "conf")[..] else {
+        panic!("no settings")
+    };
     let settings = conf.lines().filter_map(|line| line.split_once(" = "));
     let builder = Cluster::trusting(&KEY).line(Line::default().delegated());
     let cluster =
         settings.fold(builder, |builder, (name, value)| builder.set(name, value.trim_matches('\''))).start();
-    let examples = pg_test::command::examples("people.md", "sql");
+    let examples = pg_test::command::examples("tasks/people.md", "sql");
     let [set_up, link, offboard] = &examples[..] else { panic!("{examples:?}") };
     cluster.sql(set_up);
     cluster.assert_finds_nothing();

@@ -1,4 +1,4 @@
-//! Each recipe in `docs/people-recipes.md`, with tokens and requests of the provider's shape.
+//! Each recipe in `docs/tasks/people-recipes.md`, with tokens and requests of the provider's shape.
 
 use pg_test::recipe::Recipe;
 use pg_test::scim::{self, USER};
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::*;
 
-const PAGE: &str = "people-recipes.md";
+const PAGE: &str = "tasks/people-recipes.md";
 
 /// A recipe's cluster, and a scripted provider where its issuer points.
 struct Site {

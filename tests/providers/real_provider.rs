@@ -132,7 +132,7 @@ fn start(format: Format, preloaded: bool) -> (Provider, Builder) {
 fn by_recipe(heading: &str, format: Format, preloaded: bool) -> (Provider, Cluster) {
     let ca = Authority::new();
     let provider = Provider::builder(format).tls(&ca).start();
-    let recipe = Recipe::read("providers.md", heading, provider.issuer());
+    let recipe = Recipe::read("tasks/providers.md", heading, provider.issuer());
     (provider, recipe.cluster(&ca.pem()).preloaded(preloaded).start())
 }
 

@@ -1,4 +1,4 @@
-//! roachprod's tokens, by the recipe in `docs/token-systems.md`, against a scripted server.
+//! roachprod's tokens, by the recipe in `docs/tasks/token-systems.md`, against a scripted server.
 
 use pg_test::recipe::Recipe;
 use pg_test::scripted::{Reply, Server};
@@ -14,7 +14,7 @@ fn start(preloaded: bool) -> (Server, Builder) {
     let ca = Authority::new();
     let server = Server::https(&ca);
     server.on(WHOAMI, whoami(json!({})));
-    let recipe = Recipe::read("token-systems.md", "roachprod", &server.url(""));
+    let recipe = Recipe::read("tasks/token-systems.md", "roachprod", &server.url(""));
     (server, recipe.cluster(&ca.pem()).preloaded(preloaded))
 }
 

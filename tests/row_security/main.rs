@@ -1,4 +1,4 @@
-//! Claims in SQL: `docs/row-security.md` and `docs/poolers.md`.
+//! Claims in SQL: `docs/tasks/row-security.md` and `docs/tasks/poolers.md`.
 
 mod forging;
 mod manual;
@@ -60,7 +60,7 @@ impl Site {
 fn with_invoices(builder: Builder) -> Builder {
     builder
         .mount_pam_folder()
-        .sql(&examples("row-security.md", "sql")[0])
+        .sql(&examples("tasks/row-security.md", "sql")[0])
         .sql("GRANT EXECUTE ON FUNCTION bearer.use_token TO alice")
 }
 

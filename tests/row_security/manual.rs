@@ -1,4 +1,4 @@
-//! The examples in `docs/row-security.md`, run as printed.
+//! The examples in `docs/tasks/row-security.md`, run as printed.
 
 use pg_test::command::Runs;
 use pg_test::oidc::{Format, Provider};
@@ -39,7 +39,7 @@ fn two_tenants_see_their_own_rows_from_psql_by_both_routes() {
 #[test]
 fn policies_for_supabase_keep_working() {
     const UID: &str = "7d3b1f0e-5a52-4c0b-9a51-0c6f6f1d2a10";
-    let site = Site::start(|builder| builder.sql(&examples("row-security.md", "sql")[2]));
+    let site = Site::start(|builder| builder.sql(&examples("tasks/row-security.md", "sql")[2]));
     site.cluster.sql(&format!(
         "CREATE TABLE notes AS SELECT * FROM (VALUES (1, '{UID}'::uuid), (2, gen_random_uuid())) n (id, owner);
          ALTER TABLE notes ENABLE ROW LEVEL SECURITY; GRANT SELECT ON notes TO alice;
@@ -72,7 +72,7 @@ fn no_token_reaches_the_log() {
         assert_eq!(session.try_sql(&written).unwrap_err().message, "token_expired");
     }
 
-    let [setting] = examples("row-security.md", "conf").try_into().unwrap();
+    let [setting] = examples("tasks/row-security.md", "conf").try_into().unwrap();
     let (name, value) = setting.trim().split_once(" = ").unwrap();
     site.cluster.set(name, value).set("log_statement", "all").set("log_min_duration_statement", "0").reload();
     bind().close();

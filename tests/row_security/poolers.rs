@@ -1,4 +1,4 @@
-//! `docs/poolers.md`, with a real PgBouncer.
+//! `docs/tasks/poolers.md`, with a real PgBouncer.
 
 use pg_test::Credential::{Password, Scram};
 use pg_test::pgbouncer::PgBouncer;
@@ -11,7 +11,7 @@ const ALICE_LOGIN: (&str, &str) = ("alice", "billing");
 
 /// The manual's configuration, with a pool of one session.
 fn ini(cluster: &Cluster) -> String {
-    let [ini] = examples("poolers.md", "ini").try_into().unwrap();
+    let [ini] = examples("tasks/poolers.md", "ini").try_into().unwrap();
     let server = format!("host=localhost port={} dbname=postgres pool_size=1", cluster.port());
     ini.replace("host=db.example port=5432", &server).replace("ca.crt", &cluster.ca_file().to_string_lossy())
 }
@@ -19,15 +19,16 @@ fn ini(cluster: &Cluster) -> String {
 /// A site with the manual's service account, whose token is in `userlist.txt`.
 fn with_account() -> (Site, String) {
     let site = Site::start(|builder| builder.policy(&offline(&[("issued_tokens", "on")])));
-    let token = site.cluster.sql(&examples("row-security.md", "sql")[1]).trim().to_owned();
-    site.cluster.write("userlist.txt", examples("poolers.md", "text")[0].replace("pgb_sa_1_...", &token));
+    let token = site.cluster.sql(&examples("tasks/row-security.md", "sql")[1]).trim().to_owned();
+    site.cluster
+        .write("userlist.txt", examples("tasks/poolers.md", "text")[0].replace("pgb_sa_1_...", &token));
     (site, token)
 }
 
 #[test]
 fn two_tenants_take_turns_on_one_session_until_its_token_is_revoked() {
     let source = std::fs::read_to_string(repository().join("pg_test/python/invoices.py")).unwrap();
-    assert_eq!(examples("row-security.md", "python"), [source]);
+    assert_eq!(examples("tasks/row-security.md", "python"), [source]);
     let (site, password) = with_account();
     let pooler = PgBouncer::start(&site.cluster, &ini(&site.cluster));
     assert!(pooler.connect(APP, Scram("wrong")).is_err());

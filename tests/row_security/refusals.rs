@@ -134,7 +134,7 @@ fn a_provider_that_checks_addresses_is_not_told_the_pools() {
     let (server, key) = (Server::https(&ca), Key::new("k1", "EdDSA"));
     server.on("/v2alpha1/derivedKeys/jwks.json", Reply::json(&json!({"jwks": jwks([&key])})));
     server.on(VERIFY, Reply::json(&json!({"is_valid": false})));
-    let recipe = Recipe::read("token-systems.md", "Ory Talos", &server.url(""));
+    let recipe = Recipe::read("tasks/token-systems.md", "Ory Talos", &server.url(""));
     let builder = recipe.cluster(&ca.pem()).file("talos-secrets", "a secret of at least 32 characters");
     let cluster = builder.sql("GRANT EXECUTE ON FUNCTION bearer.use_token TO PUBLIC").start();
     let sent = json!({

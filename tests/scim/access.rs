@@ -40,7 +40,7 @@ fn one_command_makes_an_account_and_a_six_hour_token() {
 #[test]
 fn the_manuals_commands_set_up_and_then_replace_the_token() {
     let cluster = scim::cluster().start();
-    let [set_up, replace] = ["sh", "sql"].map(|language| examples("scim.md", language).remove(0));
+    let [set_up, replace] = ["sh", "sql"].map(|language| examples("tasks/scim.md", language).remove(0));
     let token_in =
         |text: &str| text.split(['|', ' ']).find(|word| word.starts_with("pgb_")).unwrap().to_owned();
     let mut psql = cluster.command("psql");

@@ -26,7 +26,7 @@ fn named_rows(text: &str) -> Vec<&str> {
 
 #[test]
 fn the_settings_page_is_the_table_of_definitions() {
-    let page = read("docs/settings.md");
+    let page = read("docs/reference/settings.md");
     let expected = Setting::ALL.iter().map(|setting| {
         let default = Some(setting.default()).filter(|text| !text.is_empty()).map(|text| format!("`{text}`"));
         let meaning = setting.meaning().to_str().unwrap();
@@ -37,7 +37,7 @@ fn the_settings_page_is_the_table_of_definitions() {
 
 #[test]
 fn the_reasons_page_lists_each_code_in_its_class() {
-    let page = read("docs/reasons.md");
+    let page = read("docs/reference/reasons.md");
     let (refused, undecided) = page.split_once("## The server could not decide").unwrap();
     for (text, is_undecided) in [(refused, false), (undecided, true)] {
         let mut listed: Vec<_> = named_rows(text).iter().map(|row| row.split('`').nth(1).unwrap()).collect();
@@ -51,8 +51,13 @@ fn the_reasons_page_lists_each_code_in_its_class() {
 
 #[test]
 fn every_link_leads_to_a_file_and_its_heading_or_test() {
-    let docs = fs::read_dir(repository().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let tops = ["README.md", "SECURITY.md", "CONTRIBUTING.md"].map(|name| repository().join(name));
+    let pages_of = |part: &str| fs::read_dir(repository().join("docs").join(part)).unwrap();
+    let docs = ["getting-started", "tasks", "reference"]
+        .into_iter()
+        .flat_map(pages_of)
+        .map(|entry| entry.unwrap().path());
+    let tops =
+        ["README.md", "docs/README.md", "SECURITY.md", "CONTRIBUTING.md"].map(|name| repository().join(name));
     let anchor = |heading: &str| {
         let kept = |c: &char| c.is_alphanumeric() || " -_".contains(*c);
         heading
@@ -87,7 +92,7 @@ fn every_link_leads_to_a_file_and_its_heading_or_test() {
 #[test]
 fn the_readmes_set_up_logs_in_and_refuses_in_the_words_shown() {
     let key = Key::new("abc123", "RS256");
-    let cluster = Recipe::read("../README.md", "pg_bearer", issuer())
+    let cluster = Recipe::read("../README.md", "The path of a login", issuer())
         .cluster(&Authority::new().pem())
         .file("talos-keys/abc123.pem", key.public_pem())
         .roles(&["owner", "read_write"])
@@ -106,7 +111,7 @@ fn the_readmes_set_up_logs_in_and_refuses_in_the_words_shown() {
 fn the_monitoring_queries_run_with_the_grants_shown() {
     let key = Key::new("k1", "RS256");
     let cluster = Cluster::trusting(&key).line(Line::default()).roles(&["monitor"]).start();
-    let page = read("docs/monitoring.md");
+    let page = read("docs/tasks/monitoring.md");
     let _session = cluster.login(Route::OAuth, "alice", &key.sign(&claims(json!({})))).unwrap();
 
     let mut admin = cluster.admin("postgres");

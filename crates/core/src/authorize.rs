@@ -319,8 +319,8 @@ fn check_grants(
     else {
         return Err(granted.refusal(&[]));
     };
-    let is_held = |role: &RoleId| plan.memberships.iter().any(|row| row.role == *role);
-    match plan.is_outdated && plan.skipped.is_empty() && !plan.grantable.iter().any(is_held) {
+    // A newer token has taken away all that this one could open her role by.
+    match plan.is_outdated && plan.skipped.is_empty() && !plan.has_groups {
         true => Err(Refusal::MembershipLost { role: plan.grantable.first().map(|role| catalog.name(*role)) }),
         false => Ok(()),
     }

@@ -1,4 +1,4 @@
-//! What can be wrong with settings and files, worded for the person who will mend it.
+//! What can be wrong with settings and files, worded for the person who will fix it.
 
 use std::{fmt, io};
 

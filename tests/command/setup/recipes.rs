@@ -153,12 +153,13 @@ fn every_recipe_is_reached() {
     stock.cluster.write("../kubernetes.jwks", jwks([&key]).to_string());
     let cases = cases(&origin);
     // That one is two runs of the first Entra recipe; see `a_second_issuer_is_added_beside_the_first`.
-    let headings =
-        Recipe::headings("providers.md").into_iter().filter(|heading| heading != "Several Entra tenants");
+    let headings = Recipe::headings("tasks/providers.md")
+        .into_iter()
+        .filter(|heading| heading != "Several Entra tenants");
     assert_eq!(Vec::from_iter(headings), Vec::from_iter(cases.iter().map(|case| case.heading)));
 
     for Case { heading, claims, asks } in cases {
-        let recipe = Recipe::read("providers.md", heading, &origin);
+        let recipe = Recipe::read("tasks/providers.md", heading, &origin);
         let path = recipe.issuer.strip_prefix(&origin).unwrap();
         let claims = patched(json!({"iss": recipe.issuer, "exp": now() + 3600}), claims);
         let token = if claims["active"] == true { "opaque".to_owned() } else { key.sign(&claims) };

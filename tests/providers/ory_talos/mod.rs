@@ -1,4 +1,4 @@
-//! Ory Talos's credentials, by the recipe in `docs/token-systems.md`, against a scripted server.
+//! Ory Talos's credentials, by the recipe in `docs/tasks/token-systems.md`, against a scripted server.
 
 mod api_keys;
 mod derived_jwts;
@@ -32,7 +32,7 @@ impl Talos {
     }
 
     fn cluster(&self, preloaded: bool) -> Builder {
-        let recipe = Recipe::read("token-systems.md", "Ory Talos", &self.server.url(""));
+        let recipe = Recipe::read("tasks/token-systems.md", "Ory Talos", &self.server.url(""));
         let builder = recipe.cluster(&self.ca.pem()).preloaded(preloaded).file("talos-secrets", SECRET);
         builder.set("pg_bearer.deny_file", "deny").file("deny", "client revoked-key\ntoken stolen\n")
     }

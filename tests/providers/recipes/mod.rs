@@ -1,4 +1,4 @@
-//! Each recipe in `docs/providers.md`, run against tokens and answers of the provider's shape.
+//! Each recipe in `docs/tasks/providers.md`, run against tokens and answers of the provider's shape.
 //! `real_provider.rs` also runs the two recipes that need no particular provider against a live one.
 
 mod cloud;
@@ -25,7 +25,7 @@ impl Provider {
     fn start(heading: &str) -> Self {
         let ca = Authority::new();
         let (server, key) = (Server::https(&ca), Key::new("k1", "RS256"));
-        let recipe = Recipe::read("providers.md", heading, &server.url(""));
+        let recipe = Recipe::read("tasks/providers.md", heading, &server.url(""));
         let path = recipe.issuer.strip_prefix(&server.url("")).unwrap().to_owned();
         server.issuer(&path);
         server.publish(&path, &[key.jwk()]);
@@ -100,7 +100,7 @@ pub(crate) fn only_warning(cluster: Cluster, words: &str) -> Cluster {
 #[test]
 fn the_common_steps_lead_from_a_plain_server_to_a_login() {
     let (provider, page) =
-        (Provider::start("Any OpenID provider"), include_str!("../../../docs/providers.md"));
+        (Provider::start("Any OpenID provider"), include_str!("../../../docs/tasks/providers.md"));
     let plain = Cluster::builder().preloaded(false).set("oauth_validator_libraries", "").without_extension();
     let cluster = provider.recipe.configure(plain, &provider.ca.pem());
     let settings = block(page, "conf").unwrap().lines().filter_map(|line| line.trim().split_once(" = "));
@@ -137,7 +137,7 @@ fn every_recipe_is_run_by_a_test() {
         include_str!("workloads.rs"),
         include_str!("../real_provider.rs"),
     ];
-    let headings = Recipe::headings("providers.md");
+    let headings = Recipe::headings("tasks/providers.md");
     assert!(headings.len() > 10, "{headings:?}");
     for heading in headings {
         assert!(tests.iter().any(|source| source.contains(&format!("({heading:?}"))), "{heading}");

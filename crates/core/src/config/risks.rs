@@ -1,5 +1,5 @@
 //! Set-ups that work, but that someone whom the operator never chose can satisfy, as rows of data.
-//! `docs/claims.md` gives the facts behind each.
+//! `docs/tasks/claims.md` gives the facts behind each.
 
 use super::Setting::{
     self, Audience, IdentityClaim, MatchClaims, RequireClaims, RolesClaim, Scopes, TokenIssuers,

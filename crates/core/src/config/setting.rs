@@ -1,5 +1,5 @@
 //! The one definition of every setting. The GUCs, the keys of the issuers file and the table in
-//! `docs/settings.md` all come from here.
+//! `docs/reference/settings.md` all come from here.
 
 use std::ffi::CStr;
 

@@ -1,4 +1,4 @@
-//! A label as text; `docs/labels.md` describes it.
+//! A label as text; `docs/reference/labels.md` describes it.
 //!
 //! Users store this, so every later release must read it. A change needs a new version. A label that
 //! has only tokens is written as `v1`, which every release reads.

@@ -50,6 +50,8 @@ pub struct Plan {
     pub skipped: Vec<String>,
     /// Whether a newer token has changed her role since.
     pub(crate) is_outdated: bool,
+    /// Whether she is in any group that the provisioner has granted.
+    pub(crate) has_groups: bool,
     /// The groups of her token that the provisioner may grant.
     pub(crate) grantable: Vec<RoleId>,
     /// The memberships that she would have.
@@ -88,6 +90,7 @@ impl Wanted {
             administered.filter_map(|row| Some((row.role, catalog.role(row.role)?))).collect();
         let held: BTreeSet<_> =
             plan.memberships.iter().filter(|row| row.grantor == provisioner).map(|row| row.role).collect();
+        plan.has_groups = !held.is_empty();
         let mut skipped: BTreeSet<_> = self.groups.iter().collect();
         for (&id, group) in &administered {
             // Somebody's own role is no group, whatever a group is called.
