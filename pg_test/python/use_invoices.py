@@ -6,14 +6,10 @@ from itertools import cycle
 
 import psycopg
 
-from invoices import invoice_ids
+from invoices import connect, invoice_ids
 
 request = json.load(sys.stdin)
-# PgBouncer before 1.21 does not keep prepared statements apart.
-connections = [
-    psycopg.connect(request["url"], password=request["password"], autocommit=True, prepare_threshold=None)
-    for _ in range(2)
-]
+connections = [connect(request["url"], request["password"]) for _ in range(2)]
 results = []
 for connection, token in zip(cycle(connections), request["tokens"]):
     seen: list[int] | str

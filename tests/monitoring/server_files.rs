@@ -341,7 +341,7 @@ fn a_deleted_include_awaits_a_reload() {
 #[test]
 fn a_start_that_would_fail_is_not_advised() {
     let (cluster, _) = start();
-    cluster.set("ssl", "off").reload();
+    cluster.hba(oauth("host all all 127.0.0.1/32")).set("ssl", "off").reload();
     cluster.set("ssl", "on").set("ssl_ca_file", "absent.crt");
     cluster.assert_finds("error", &["cannot start", "absent.crt"]);
     cluster.unset("ssl_ca_file").set("session_preload_libraries", "absent");

@@ -84,3 +84,13 @@ fn a_refusal_leaves_no_token_in_force() {
         assert_eq!(session.sql(&format!("{}; {caught}; {STATE}", site.using(BOB))), format!("bob\n{NOBODY}"));
     }
 }
+
+#[test]
+fn a_cursor_that_is_open_keeps_the_index_key_that_it_began_with() {
+    let site = Site::start(|builder| builder.set("enable_seqscan", "off"));
+    let mut session = site.alice(Route::OAuth);
+    let open = "DECLARE early CURSOR FOR SELECT id FROM invoices; MOVE 1 early";
+    session.sql(&format!("BEGIN; {open}; {}", site.using(BOB)));
+    assert_eq!(session.sql("FETCH ALL early"), "3");
+    assert_eq!(session.sql("DECLARE late CURSOR FOR SELECT id FROM invoices; FETCH ALL late"), "2");
+}
