@@ -21,6 +21,31 @@ static TLS: LazyLock<SslContext> =
 trait Stream: Read + Write + Send {}
 impl<T: Read + Write + Send> Stream for T {}
 
+/// A read with a timeout can be cut short by a child's exit, which OpenSSL takes for a failure.
+#[derive(Debug)]
+struct Uninterrupted(Socket);
+
+impl Read for Uninterrupted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.0.read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+impl Write for Uninterrupted {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 pub(crate) struct Wire {
     stream: BufReader<Box<dyn Stream>>,
     /// The same connection, beneath any TLS.
@@ -54,7 +79,7 @@ impl Wire {
             if answer != *b"S" {
                 return Err(io::Error::other("the server does not offer TLS"));
             }
-            Box::new(Ssl::new(&TLS)?.connect(socket.try_clone()?).map_err(io::Error::other)?)
+            Box::new(Ssl::new(&TLS)?.connect(Uninterrupted(socket.try_clone()?)).map_err(io::Error::other)?)
         } else {
             Box::new(socket.try_clone()?)
         };

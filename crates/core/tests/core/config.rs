@@ -90,3 +90,12 @@ fn the_old_settings_do_not_stand_in_for_a_first_issuers_file_that_is_broken() {
     let broken = world.write("issuers", "[issuer");
     world.reload(&[("issuers_file", &broken)]).gives(jwt(json!({})), "config_invalid");
 }
+
+#[test]
+fn a_host_that_is_not_ascii_is_no_url() {
+    for url in ["https:H%FF1", "https://H\u{e9}.example/keys", "https:/\t/H%C3%A9/"] {
+        let world = World::new(&[("jwks_url", url)]);
+        assert!(world.config.findings[0].problem.message.contains("is not an http or https URL"), "{url}");
+    }
+    assert!(World::new(&[("jwks_url", "https://127.0.0.1:1/cl%C3%A9s/\u{e9}")]).config.findings.is_empty());
+}
