@@ -66,7 +66,7 @@ impl Truth {
             Way::Trust(_) => {
                 !role.is_dropped
                     && is_open(role)
-                    && owner.is_none_or(|owner| owner.is_dropped || !owner.is_managed() || is_open(owner))
+                    && owner.is_none_or(|owner| !owner.is_dropped && (!owner.is_managed() || is_open(owner)))
             }
             // Dropping her role is no ban.
             Way::Shared(_) if role.is_dropped => !self.denies_person(role),
@@ -80,6 +80,10 @@ impl Truth {
         let leader = role.owner.map_or(role, |owner| &self.roles[owner]);
         match way {
             Way::Trust(_) if !leader.is_managed() || began_after_drop => true,
+            // The account itself is an ordinary role, whose NOLOGIN ends only the sessions of its tokens.
+            Way::Trust(_) if let Some(owner) = role.owner => {
+                !role.is_dropped && self.may_log_in(Way::Trust(owner)) && groups.is_subset(&leader.groups)
+            }
             Way::Shared(_) => self.may_log_in(way) && role.is_dropped == began_after_drop,
             _ => self.may_log_in(way) && !leader.is_dropped && groups.is_subset(&leader.groups),
         }
