@@ -142,14 +142,9 @@ pub(crate) fn keep_parameters_out_of_log(connection: &Connection) -> Result<()> 
         ("pgaudit.log_parameter", "off"),
     ] {
         // NULL when the module that owns the setting is not loaded.
-        let current = connection.query("SELECT pg_catalog.current_setting($1, true)", &[Some(name)])?;
-        if current.into_iter().flatten().flatten().all(|value| value == quiet) {
-            continue;
-        }
-        if connection
-            .query("SELECT pg_catalog.set_config($1, $2, false)", &[Some(name), Some(quiet)])
-            .is_err()
-        {
+        let logs =
+            connection.value("SELECT pg_catalog.current_setting($1, true) <> $2", &[name, quiet])? == "t";
+        if logs && connection.value("SELECT pg_catalog.set_config($1, $2, false)", &[name, quiet]).is_err() {
             terminal::warn(&format!("this role cannot set {name}, so the token may reach the server log"));
             terminal::tell(NOTE, "hint", &format!("Ask for GRANT SET ON PARAMETER {name}."));
         }

@@ -15,7 +15,7 @@ pub(crate) fn call<const N: usize>(
     const UNDEFINED_FUNCTION: &str = "42883";
     const INSUFFICIENT_PRIVILEGE: &str = "42501";
 
-    let rows = connection.query(sql, parameters).map_err(|error| {
+    connection.query(sql, parameters).map_err(|error| {
         let hint = match error.sqlstate.as_deref() {
             _ if error.hint.is_some() && error.sqlstate.as_deref() != Some(UNDEFINED_FUNCTION) => None,
             Some(UNDEFINED_FUNCTION) if function == "explain_connection" => {
@@ -30,14 +30,8 @@ pub(crate) fn call<const N: usize>(
             }
             _ => None,
         };
-        Failure::from(pg_bearer_pq::Error { hint: hint.or(error.hint.clone()), ..error })
-    })?;
-    rows.into_iter()
-        .map(|row| {
-            let columns: Vec<_> = row.into_iter().map(Option::unwrap_or_default).collect();
-            columns.try_into().map_err(|_| unexpected_reply(function))
-        })
-        .collect()
+        Failure::from(pg_bearer_pq::Error { hint: hint.or(error.hint), ..error })
+    })
 }
 
 pub(crate) fn unexpected_reply(function: &str) -> Failure {

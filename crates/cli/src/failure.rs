@@ -1,14 +1,13 @@
 //! How a command ends.
 
-use std::error::Error;
 use std::fmt::Display;
 
 /// What the exit status says.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Answer {
-    Yes,
-    No,
-    Unknown,
+    Yes = 0,
+    No = 1,
+    Unknown = 2,
 }
 
 pub(crate) type Result<T = Answer> = std::result::Result<T, Failure>;
@@ -47,19 +46,8 @@ pub(crate) trait Context<T> {
     fn or_could_not(self, action: impl Display) -> Result<T>;
 }
 
-impl<T, E: Error> Context<T> for std::result::Result<T, E> {
+impl<T, E: Display> Context<T> for std::result::Result<T, E> {
     fn or_could_not(self, action: impl Display) -> Result<T> {
-        self.map_err(|error| Failure::new(format!("could not {action}: {}", with_causes(&error))))
+        self.map_err(|error| Failure::new(format!("could not {action}: {error}")))
     }
-}
-
-/// An error and its sources, since the last is often the only one that names the fault.
-pub(crate) fn with_causes(error: &dyn Error) -> String {
-    let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |&error| error.source()).map(ToString::to_string) {
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
 }

@@ -10,8 +10,9 @@ mod options;
 mod pgpass;
 mod provider;
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
+use pg_bearer_core::Time;
 use pg_bearer_pq::Target;
 use pg_bearer_provider::Discovery;
 use serde_json::json;
@@ -87,7 +88,7 @@ pub(crate) fn run(args: &Args, format: Format) -> Result {
         return terminal::with_libpq_filtered(exchange);
     }
 
-    let expiry = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(expires_at)).to_string();
+    let expiry = Time::from_seconds(expires_at as f64).to_string();
     let Some(endpoint) = endpoint else {
         match format {
             Format::Json => terminal::print_json(&json!({"token": access_token, "expires_at": expiry}))?,

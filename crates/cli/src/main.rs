@@ -19,7 +19,6 @@ use std::process::ExitCode;
 
 use clap::{ArgAction, CommandFactory, Parser, Subcommand};
 
-use crate::failure::{Answer, Failure};
 use crate::terminal::Format;
 
 const EXAMPLES: &str = "\
@@ -90,15 +89,6 @@ fn main() -> ExitCode {
         Command::Completions(args) => manual::print_completions(&args, Cli::command()),
         Command::Man(args) => manual::write_man_pages(&args, Cli::command()),
     };
-    outcome.unwrap_or_else(|failure: Failure| terminal::report(&failure, format)).into()
-}
-
-impl From<Answer> for ExitCode {
-    fn from(answer: Answer) -> Self {
-        Self::from(match answer {
-            Answer::Yes => 0,
-            Answer::No => 1,
-            Answer::Unknown => 2,
-        })
-    }
+    let answer = outcome.unwrap_or_else(|failure| terminal::report(&failure, format));
+    ExitCode::from(answer as u8)
 }

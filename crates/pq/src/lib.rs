@@ -10,7 +10,7 @@ use std::fmt;
 use libpq::result::ErrorField;
 
 /// psql's options for naming a server. libpq fills in what is left out.
-#[derive(clap::Args, Clone, Default)]
+#[derive(clap::Args)]
 #[command(next_help_heading = "Connection options")]
 pub struct Target {
     /// Database name, connection string or URI
@@ -31,16 +31,11 @@ pub struct Target {
 }
 
 impl Target {
-    /// Connects without ever prompting.
-    pub fn connect(&self) -> Result<Connection, Error> {
-        self.open(None)
-    }
-
     /// Connects, and asks on the terminal if the server wants a password that libpq does not have.
     pub fn connect_or_prompt(&self) -> Result<Connection, Error> {
         // libpq's PQnoPasswordSupplied, which is never translated.
         const NO_PASSWORD: &str = "fe_sendauth: no password supplied";
-        match self.connect() {
+        match self.open(None) {
             Err(error) if !self.no_password && error.message.contains(NO_PASSWORD) => {
                 let password = rpassword::prompt_password("Password: ").map_err(|_| error)?;
                 self.connect_with_password(&password)
@@ -54,28 +49,34 @@ impl Target {
         self.open(Some(password))
     }
 
-    fn open(&self, password: Option<&str>) -> Result<Connection, Error> {
-        // The last value of a keyword counts. As in psql, a connection string wins over -h, -p and -U.
-        let mut conninfo = String::new();
-        let mut set = |keyword: &str, value: Option<&str>| {
-            if let Some(value) = value {
-                conninfo += &format!("{keyword}='{}' ", value.replace('\\', r"\\").replace('\'', r"\'"));
-            }
+    /// libpq's keywords and their values. The last value of a keyword counts, so that as in psql, a
+    /// connection string wins over -h, -p and -U.
+    pub fn options(&self) -> Result<Vec<(String, String)>, Error> {
+        let (string, name) = match self.dbname.as_deref() {
+            Some(text) if is_connection_string(text) => (text, &None),
+            _ => ("", &self.dbname),
         };
-        set("fallback_application_name", Some("pg_bearer"));
-        for (keyword, value) in [("host", &self.host), ("port", &self.port), ("user", &self.username)] {
-            set(keyword, value.as_deref().filter(|value| !value.is_empty()));
+        let mut options = Vec::new();
+        for (keyword, value) in
+            [("host", &self.host), ("port", &self.port), ("user", &self.username), ("dbname", name)]
+        {
+            options.extend(
+                value.clone().filter(|value| !value.is_empty()).map(|value| (keyword.to_owned(), value)),
+            );
         }
-        match self.dbname.as_deref() {
-            Some(text) if is_connection_string(text) => {
-                for option in libpq::connection::Info::from(without_nul(text)?)? {
-                    set(&option.keyword, option.val.as_deref());
-                }
-            }
-            name => set("dbname", name.filter(|name| !name.is_empty())),
+        let parsed = libpq::connection::Info::from(without_nul(string)?)?;
+        options.extend(parsed.into_iter().filter_map(|option| Some((option.keyword, option.val?))));
+        Ok(options)
+    }
+
+    fn open(&self, password: Option<&str>) -> Result<Connection, Error> {
+        let mut options = self.options()?;
+        options.extend(password.map(|password| ("password".to_owned(), password.to_owned())));
+        let mut conninfo = "fallback_application_name=pg_bearer ".to_owned();
+        for (keyword, value) in options {
+            conninfo += &format!("{keyword}='{}' ", value.replace('\\', r"\\").replace('\'', r"\'"));
         }
-        set("password", password);
-        set("client_encoding", Some("UTF8"));
+        conninfo += "client_encoding=UTF8";
         Ok(Connection(libpq::Connection::new(without_nul(&conninfo)?)?, conninfo))
     }
 }
@@ -96,9 +97,6 @@ fn without_nul(text: &str) -> Result<&str, Error> {
 /// An open session, and the connection string that opened it.
 pub struct Connection(libpq::Connection, String);
 
-/// A row's columns in their text form; `None` is NULL.
-pub type Row = Vec<Option<String>>;
-
 /// Where a connection ended up, after libpq applied its defaults.
 pub struct Endpoint {
     /// Host name, address or socket directory.
@@ -114,8 +112,22 @@ pub struct Endpoint {
 }
 
 impl Connection {
-    /// Runs one statement with bound parameters.
-    pub fn query(&self, sql: &str, parameters: &[Option<&str>]) -> Result<Vec<Row>, Error> {
+    /// The first `N` columns of a statement's rows, as text. NULL comes back as an empty string.
+    pub fn rows<const N: usize>(&self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>, Error> {
+        self.query(sql, &Vec::from_iter(parameters.iter().copied().map(Some)))
+    }
+
+    /// The first column of the first row; empty if there is none.
+    pub fn value(&self, sql: &str, parameters: &[&str]) -> Result<String, Error> {
+        Ok(self.rows(sql, parameters)?.into_iter().next().map(|[value]| value).unwrap_or_default())
+    }
+
+    /// As [`Self::rows`], with parameters that may be NULL.
+    pub fn query<const N: usize>(
+        &self,
+        sql: &str,
+        parameters: &[Option<&str>],
+    ) -> Result<Vec<[String; N]>, Error> {
         let terminated = parameters
             .iter()
             .map(|value| value.map(|text| Ok(format!("{}\0", without_nul(text)?))).transpose())
@@ -123,9 +135,8 @@ impl Connection {
         let values: Vec<_> = terminated.iter().map(|value| value.as_deref().map(str::as_bytes)).collect();
         let result = self.0.exec_params(without_nul(sql)?, &[], &values, &[], libpq::Format::Text);
         self.succeeded(&result)?;
-        let cell =
-            |row, column| result.value(row, column).map(|raw| String::from_utf8_lossy(raw).into_owned());
-        Ok((0..result.ntuples()).map(|row| (0..result.nfields()).map(|at| cell(row, at)).collect()).collect())
+        let cell = |row, at| String::from_utf8_lossy(result.value(row, at).unwrap_or_default()).into_owned();
+        Ok((0..result.ntuples()).map(|row| std::array::from_fn(|at| cell(row, at))).collect())
     }
 
     /// Runs statements that take no parameters.
@@ -170,7 +181,7 @@ impl Connection {
 }
 
 /// An error from the server, or from libpq if it has no SQLSTATE.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Error {
     /// The five-character code.
     pub sqlstate: Option<String>,

@@ -71,6 +71,8 @@ impl Reply {
 /// that the rest waits for, can keep that in place. The rest is one transaction.
 pub(crate) fn handle(session: &Session, request: &Request) -> Result<Reply> {
     let mut call = Call {
+        session,
+        request,
         store: Store { connection: &session.connection, base: request.base },
         query: Query::from_url("")?,
         changes: Vec::new(),
@@ -86,13 +88,15 @@ pub(crate) fn handle(session: &Session, request: &Request) -> Result<Reply> {
         (kind, id, request.method)
         && id != ".search"
     {
-        call.commit(session, request, |call| call.take_away(kind, id, request))?;
+        call.commit(|call| call.take_away(kind, id))?;
     }
     call.query = Query::from_url(request.uri.query().unwrap_or_default())?;
-    call.commit(session, request, |call| call.route(request, kind, endpoint, id))
+    call.commit(|call| call.route(kind, endpoint, id))
 }
 
 struct Call<'a> {
+    session: &'a Session,
+    request: &'a Request<'a>,
     store: Store<'a>,
     query: Query,
     /// Log lines, for after the commit.
@@ -102,39 +106,28 @@ struct Call<'a> {
 }
 
 impl Call<'_> {
-    fn commit<T>(
-        &mut self,
-        session: &Session,
-        request: &Request,
-        work: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<T> {
-        let (done, token_id) = session.transaction(|| work(self))?;
+    fn commit<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let (done, token_id) = self.session.transaction(|| work(self))?;
         for change in self.changes.drain(..) {
-            log(&format!("{change} (token {token_id}, from {})", request.peer));
+            log(&format!("{change} (token {token_id}, from {})", self.request.peer));
         }
         self.shut_out.take().map(|id| self.store.finish_shutting_out(&id)).transpose()?;
         Ok(done)
     }
 
-    fn route(
-        &mut self,
-        request: &Request,
-        kind: Option<Kind>,
-        endpoint: &str,
-        id: Option<&str>,
-    ) -> Result<Reply> {
-        let Request { method, body, base, .. } = *request;
+    fn route(&mut self, kind: Option<Kind>, endpoint: &str, id: Option<&str>) -> Result<Reply> {
+        let Request { method, body, base, .. } = *self.request;
         match (kind, id, method) {
             (Some(kind), None, &Method::GET) => self.list(&[kind]),
             (Some(kind), None, &Method::POST) => self.create(kind, parse_body(body)?),
             (Some(_), None, _) => Ok(Reply::only_allows("GET, POST")),
-            (Some(kind), Some(".search"), _) => self.search(&[kind], request),
+            (Some(kind), Some(".search"), _) => self.search(&[kind]),
             (Some(kind), Some(id), &Method::GET) => self.show(StatusCode::OK, &self.store.get(kind, id)?),
-            (Some(kind), Some(id), &Method::PUT | &Method::PATCH) => self.change(kind, id, request),
+            (Some(kind), Some(id), &Method::PUT | &Method::PATCH) => self.change(kind, id),
             (Some(kind), Some(id), &Method::DELETE) => self.delete(kind, id),
             (Some(_), Some(_), _) => Ok(Reply::only_allows("GET, PUT, PATCH, DELETE")),
             (None, ..) => match (endpoint.to_ascii_lowercase().as_str(), id) {
-                (".search", None) => self.search(&Kind::ALL, request),
+                (".search", None) => self.search(&Kind::ALL),
                 ("serviceproviderconfig" | "schemas" | "resourcetypes", _) if method != Method::GET => {
                     Ok(Reply::only_allows("GET"))
                 }
@@ -164,11 +157,11 @@ impl Call<'_> {
         Ok(Reply::json(StatusCode::OK, found.ok_or_else(|| Error::not_found("schema or resource type"))?))
     }
 
-    fn search(&mut self, kinds: &[Kind], request: &Request) -> Result<Reply> {
-        if request.method != Method::POST {
+    fn search(&mut self, kinds: &[Kind]) -> Result<Reply> {
+        if self.request.method != Method::POST {
             return Ok(Reply::only_allows("POST"));
         }
-        self.query = Query::from_search(parse_body(request.body)?)?;
+        self.query = Query::from_search(parse_body(self.request.body)?)?;
         self.list(kinds)
     }
 
@@ -204,10 +197,10 @@ impl Call<'_> {
     }
 
     /// What a PUT or PATCH makes of a resource, as far as that can be told, and whether all of it can.
-    fn wanted(old: &Stored, members: &BTreeSet<String>, request: &Request) -> Result<(Object, Result<()>)> {
-        let body = parse_body(request.body)?;
+    fn wanted(&self, old: &Stored, members: &BTreeSet<String>) -> Result<(Object, Result<()>)> {
+        let body = parse_body(self.request.body)?;
         let mut document = Object::new();
-        let outcome = if request.method == Method::PUT {
+        let outcome = if self.request.method == Method::PUT {
             patch::fill(old.kind, &mut document, body)
         } else {
             document = old.current_attributes();
@@ -221,12 +214,12 @@ impl Call<'_> {
     }
 
     /// "Inactive" is enforced each time that it is said, in case a DBA has let the role back in.
-    fn take_away(&mut self, kind: Kind, id: &str, request: &Request) -> Result<()> {
+    fn take_away(&mut self, kind: Kind, id: &str) -> Result<()> {
         let old = self.store.lock_lightly(kind, id)?;
         let members = self.members(&old)?;
-        let wanted = match *request.method {
+        let wanted = match *self.request.method {
             Method::DELETE => json!({"active": false, "members": []}),
-            _ => Self::wanted(&old, &members, request)?.0.into(),
+            _ => self.wanted(&old, &members)?.0.into(),
         };
         let is_inactive =
             crate::filter::text(&wanted["active"]).is_some_and(|text| text.eq_ignore_ascii_case("false"));
@@ -239,18 +232,18 @@ impl Call<'_> {
         }
     }
 
-    fn change(&mut self, kind: Kind, id: &str, request: &Request) -> Result<Reply> {
+    fn change(&mut self, kind: Kind, id: &str) -> Result<Reply> {
         let old = self.store.lock(kind, id)?;
         let members = self.members(&old)?;
-        let (document, outcome) = Self::wanted(&old, &members, request)?;
+        let (document, outcome) = self.wanted(&old, &members)?;
         let mut draft = outcome.and_then(|()| Draft::new(kind, document))?;
-        if kind == Kind::User && request.method == Method::PUT {
+        if kind == Kind::User && self.request.method == Method::PUT {
             // Leaving it out must not let a deactivated user back in.
             draft.attributes.entry("active").or_insert(old.active.into());
         }
         self.save(&old, &members, &draft)?;
         // Providers do not want a group's members back after each change.
-        if kind == Kind::Group && request.method == Method::PATCH && !self.query.chooses_attributes() {
+        if kind == Kind::Group && self.request.method == Method::PATCH && !self.query.chooses_attributes() {
             return Ok(Reply::no_content());
         }
         self.show(StatusCode::OK, &self.store.get(kind, id)?)
@@ -270,10 +263,9 @@ impl Call<'_> {
     /// Makes the changes that turn `old` into `new`.
     fn save(&mut self, old: &Stored, old_members: &BTreeSet<String>, new: &Draft) -> Result<()> {
         // Only as a change, so that "active" does not undo a DBA's NOLOGIN.
-        new.active()
-            .filter(|active| *active != old.active)
-            .map(|active| self.set_active(old, active))
-            .transpose()?;
+        if let Some(active) = new.active().filter(|active| *active != old.active) {
+            self.set_active(old, active)?;
+        }
         if old.attributes != new.attributes {
             self.store.update(&old.id, new)?;
         }

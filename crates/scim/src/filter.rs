@@ -1,7 +1,5 @@
 //! Filters (RFC 7644 section 3.4.2.2): `eq` comparisons, joined by `and` and `or`.
 
-use std::borrow::Cow;
-
 use scim_v2::filter::{AttrExp, AttrPath, CompValue, CompareOp, Filter, ValFilter};
 use scim_v2::models::errors::ScimType;
 use serde_json::Value;
@@ -200,8 +198,8 @@ fn equality(comparison: &AttrExp) -> Result<(&AttrPath, String)> {
 }
 
 /// The JSON object that holds an attribute.
-fn holder(attribute: &Attribute) -> Cow<'static, str> {
-    attribute.extension().map_or("r.attributes".into(), |urn| format!("r.attributes -> '{urn}'").into())
+fn holder(attribute: &Attribute) -> String {
+    attribute.extension().map_or("r.attributes".into(), |urn| format!("r.attributes -> '{urn}'"))
 }
 
 fn join(operator: &str, operands: impl Iterator<Item = Result<String>>) -> Result<String> {

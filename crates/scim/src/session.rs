@@ -77,7 +77,7 @@ impl Sessions {
         let session = Session { connection, token_digest, opened: Instant::now() };
         // Being let in proves nothing: a trust, peer or cert line never looks at the password.
         session.token_id()?;
-        if session.connection.query(ACCOUNT_IS_FIT, &[])?.is_empty() {
+        if session.connection.rows::<0>(ACCOUNT_IS_FIT, &[])?.is_empty() {
             let rule = "the provisioning account must have CREATEROLE and no superuser rights";
             return Err(Error::new(StatusCode::FORBIDDEN, rule));
         }
@@ -102,8 +102,8 @@ impl Session {
 
     /// Fails unless it was pg_bearer that accepted the password, as an issued token that is active now.
     fn token_id(&self) -> Result<String> {
-        let rows = self.connection.query("SELECT bearer.scim_token_id()", &[])?;
-        let token_id = rows.into_iter().flatten().flatten().next();
+        let token_id =
+            Some(self.connection.value("SELECT bearer.scim_token_id()", &[])?).filter(|id| !id.is_empty());
         token_id.ok_or_else(|| Error::unauthorized("the session was not opened by an active issued token"))
     }
 }

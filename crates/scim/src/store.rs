@@ -159,20 +159,14 @@ impl Store<'_> {
     }
 
     fn run(&self, sql: &str, parameters: &[&str]) -> Result<()> {
-        self.cells(sql, parameters).map(drop)
+        self.connection.rows::<0>(sql, parameters)?;
+        Ok(())
     }
 
     /// Runs a query whose one column is JSON.
     fn select<T: DeserializeOwned>(&self, sql: &str, parameters: &[&str]) -> Result<Vec<T>> {
-        self.cells(sql, parameters)?
-            .iter()
-            .map(|cell| serde_json::from_str(cell).map_err(Error::internal))
-            .collect()
-    }
-
-    fn cells(&self, sql: &str, parameters: &[&str]) -> Result<Vec<String>> {
-        let parameters: Vec<_> = parameters.iter().copied().map(Some).collect();
-        Ok(self.connection.query(sql, &parameters)?.into_iter().flatten().flatten().collect())
+        let rows = self.connection.rows(sql, parameters)?;
+        rows.iter().map(|[json]| serde_json::from_str(json).map_err(Error::internal)).collect()
     }
 }
 

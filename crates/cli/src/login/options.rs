@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 #[group(id = "provider_options")]
 pub(crate) struct Options {
     /// The provider's issuer, or the address of its discovery document

@@ -17,20 +17,13 @@ const DEFAULT_SOCKET_FOLDERS: [&str; 3] = ["/tmp", "/run/postgresql", "/var/run/
 /// Where libpq would connect. The server is not tried, as a tool may reach it through a tunnel of its own.
 /// The database is empty if none is named.
 pub(super) fn endpoint(target: &Target) -> Result<Endpoint> {
-    let values = |options: Vec<Info>| options.into_iter().map(|option| (option.keyword, option.val));
-    let is_connection_string =
-        |text: &&str| text.contains('=') || text.starts_with("postgres") && text.contains("://");
-    let string = target.dbname.as_deref().filter(is_connection_string);
-    let dbname = target.dbname.clone().filter(|_| string.is_none());
-    let given =
-        [("host", &target.host), ("port", &target.port), ("user", &target.username), ("dbname", &dbname)];
-    // As in psql, a connection string wins over -h, -p and -U, and those over the environment.
-    let mut options: HashMap<String, String> =
-        values(Info::defaults().or_could_not("read libpq's defaults")?)
-            .chain(given.map(|(keyword, value)| (keyword.to_owned(), value.clone())))
-            .chain(values(Info::from(string.unwrap_or_default()).or_could_not("read -d")?))
-            .filter_map(|(keyword, value)| Some((keyword, value.filter(|value| !value.is_empty())?)))
-            .collect();
+    let defaults = Info::defaults().or_could_not("read libpq's defaults")?;
+    let mut options: HashMap<String, String> = defaults
+        .into_iter()
+        .filter_map(|option| Some((option.keyword, option.val?)))
+        .chain(target.options().or_could_not("read -d")?)
+        .filter(|(_, value)| !value.is_empty())
+        .collect();
     let service = options.remove("service").filter(|name| std::env::var("PGSERVICE").as_ref() != Ok(name));
     let mut take = |keyword| options.remove(keyword);
     let endpoint = Endpoint {

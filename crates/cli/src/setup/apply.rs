@@ -10,7 +10,7 @@ use pg_bearer_pq::Connection;
 use super::block::{self, Document};
 use super::plan::Plan;
 use super::proof::{self, Proof};
-use super::server::{self, Server};
+use super::server::Server;
 use super::syntax;
 use crate::failure::{Context, Failure, Result};
 use crate::terminal::printable;
@@ -40,9 +40,7 @@ pub(super) fn run(plan: &Plan, server: &Server, token: Option<&str>) -> Result<O
         }
     }
     let sql = "SELECT true FROM pg_settings WHERE name = 'shared_preload_libraries' AND pending_restart";
-    if server::value(&server.connection.again()?, sql, &[])? == "t"
-        && plan.goal.is_some() != server.is_preloaded()?
-    {
+    if server.connection.again()?.value(sql, &[])? == "t" && plan.goal.is_some() != server.is_preloaded()? {
         let purpose = match (&plan.goal, &proof) {
             (None, _) => "To unload the library, restart the server",
             (_, Proof::AwaitsRestart) => "No token logs in until you restart the server",
@@ -89,10 +87,8 @@ impl<'a> Run<'a> {
             let fresh = self.reload()?;
             // With an error in it, the old lines stay in force.
             let sql = "SELECT concat(file_name, ' line ', line_number, ': ', error) FROM pg_hba_file_rules WHERE type IS NULL";
-            if let error @ [_, ..] = server::value(&fresh, sql, &[])?.as_bytes() {
-                return Err(
-                    Failure::refusal(String::from_utf8_lossy(error)).hint("Fix or remove that line first.")
-                );
+            if let Some([error]) = fresh.rows(sql, &[])?.first() {
+                return Err(Failure::refusal(error).hint("Fix or remove that line first."));
             }
             self.done("Reloaded the server.");
         }
@@ -139,22 +135,21 @@ impl<'a> Run<'a> {
 
     /// Returns a session that began afterwards, which shows that its caller still gets in.
     fn reload(&self) -> Result<Connection> {
-        let asked_at =
-            self.server.value("SELECT extract(epoch FROM clock_timestamp()), pg_reload_conf()", &[])?;
+        let sql = "SELECT extract(epoch FROM clock_timestamp()), pg_reload_conf()";
+        let asked_at = self.server.connection.value(sql, &[])?;
         let start = Instant::now();
         while start.elapsed() < RELOAD_PATIENCE {
             // The postmaster does one thing at a time, so a session that inherits the new time has the new lines.
             let fresh = self.server.connection.again()?;
             let sql = "SELECT extract(epoch FROM pg_conf_load_time()) > $1::numeric AND pg_conf_load_time() < backend_start
                        FROM pg_stat_activity WHERE pid = pg_backend_pid()";
-            if server::value(&fresh, sql, &[&asked_at])? == "t" {
+            if fresh.value(sql, &[&asked_at])? == "t" {
                 return Ok(fresh);
             }
             let sql = "SELECT concat(sourcefile, ' line ', sourceline, ': ', error) FROM pg_file_settings
                        WHERE error IS NOT NULL AND NOT EXISTS (SELECT FROM pg_file_settings WHERE applied)";
-            if let error @ [_, ..] = server::value(&fresh, sql, &[])?.as_bytes() {
-                return Err(Failure::refusal(String::from_utf8_lossy(error))
-                    .hint("Fix that line first, as it stops any reload."));
+            if let Some([error]) = fresh.rows(sql, &[])?.first() {
+                return Err(Failure::refusal(error).hint("Fix that line first, as it stops any reload."));
             }
             std::thread::sleep(Duration::from_millis(20));
         }

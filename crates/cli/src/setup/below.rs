@@ -31,13 +31,14 @@ pub(super) fn check(
 ) -> Result<Vec<String>> {
     let (line, from) = (server.hba.line_numbers().start, Vec::from_iter(from.iter().map(IpNet::to_string)));
     let parameters = [line.to_string(), is_cleartext.to_string(), users.join("\n"), from.join(" ")];
-    let note = |[place, method]: [String; 2]| {
-        match method.as_str() {
-        "reject" => Err(Failure::refusal(format!("the new line would let in clients that {place} rejects")).hint(format!(
-            "Move that rule above line {line}, where it will keep its force; or narrow it, or --users or --from."
-        ))),
-        _ => Ok(format!("{place} wants a client certificate. The new line comes first, and does not.")),
+    let mut notes = Vec::new();
+    for [place, method] in server.connection.rows(RESTRICTIONS, &parameters.each_ref().map(String::as_str))? {
+        if method == "reject" {
+            return Err(Failure::refusal(format!("the new line would let in clients that {place} rejects")).hint(format!(
+                "Move that rule above line {line}, where it will keep its force; or narrow it, or --users or --from."
+            )));
+        }
+        notes.push(format!("{place} wants a client certificate. The new line comes first, and does not."));
     }
-    };
-    server.rows(RESTRICTIONS, &parameters.each_ref().map(String::as_str))?.into_iter().map(note).collect()
+    Ok(notes)
 }

@@ -140,6 +140,12 @@ impl Trial<'_> {
                     "Have the provider issue JWTs. Or let the server ask it about each token, with \
                      --set validation=online --set client_id=ID --set client_secret_file=FILE.",
                 ),
+                Reason::KeyUnknown
+                    if let Some(keys) = choices.find(Setting::Keys).filter(|keys| keys.by_hand) =>
+                {
+                    let cause = "Only the keys in pg_bearer.keys are tried.";
+                    refused(&refusal).hint(format!("{cause} {} If it is left over, remove it.", keys.why))
+                }
                 _ => refused(&refusal),
             },
         )
@@ -277,6 +283,8 @@ impl Trial<'_> {
     }
 
     fn choose_name(&mut self, claims: &Value) -> Result<String> {
+        let config = self.choices.without_grants().load();
+        let lowers = config.issuer(self.line.issuer).is_ok_and(|issuer| issuer.policy.lowercases_identity());
         let present = NAME_CLAIMS.into_iter().find(|claim| claims[claim].is_string());
         if let Some(claim) = present.filter(|_| self.choices.lacks(Setting::RoleNameClaim)) {
             self.choices.put(
@@ -291,8 +299,6 @@ impl Trial<'_> {
             Failure::refusal("the token has no claim to name a person's role by")
                 .hint("Have the provider add preferred_username to access tokens, or give --set role_name_claim=CLAIM.")
         })?;
-        let lowers = (self.choices.get(Setting::LowercaseIdentity))
-            .is_some_and(|switch| ["on", "true", "yes", "1"].contains(&&*switch.to_lowercase()));
         Ok(if lowers { name.to_ascii_lowercase() } else { name.to_owned() })
     }
 

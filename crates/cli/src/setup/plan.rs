@@ -10,7 +10,7 @@ use pg_bearer_core::{Line, Mapping};
 use super::block::{self, Document};
 use super::choices::{Choice, Choices};
 use super::infer::Found;
-use super::server::Server;
+use super::server::{self, Server};
 use super::{Args, below, syntax, users};
 use crate::failure::{Failure, Result};
 
@@ -66,9 +66,9 @@ impl Plan {
             }
         }
         let library = server.library()?;
-        let users = users::of_line(args, server, &named)?;
+        let users = users::of_line(args, &server.connection, &named)?;
         let provisioner = choices.get(Setting::Provisioner).filter(|_| args.people);
-        let sql = [extension(server)?, users::statements(server, &named, provisioner)?].concat();
+        let sql = [extension(server)?, users::statements(&server.connection, &named, provisioner)?].concat();
         let roles = own_role.map_or_else(|| [&named[..], &args.users].concat(), |own| vec![own]);
         let goal =
             Goal { issuer: line.issuer.to_owned(), roles, networks: args.from.clone(), needs_preloading };
@@ -225,8 +225,8 @@ impl Plan {
         ];
         // PAM reads the file at each login. Named by its content, it never changes under a line in force.
         let name = service_prefix(server) + &syntax::tag(&rules[0]);
-        let path = args.pam_folder.join(&name);
-        let mut service = Document::own(Document::parse(path.clone(), server.read(&path)?, block::at_end)?);
+        let mut service =
+            server::document(&server.connection, args.pam_folder.join(&name), block::at_end)?.own();
         service.set(issuer, rules);
         self.service = Some(service);
         Ok(format!("pam pamservice={name}"))
@@ -304,7 +304,7 @@ fn is_issuer(subject: &str) -> bool {
 fn extension(server: &Server) -> Result<Vec<String>> {
     let sql =
         "SELECT installed_version, default_version FROM pg_available_extensions WHERE name = 'pg_bearer'";
-    Ok(match server.rows(sql, &[])?.pop() {
+    Ok(match server.connection.rows(sql, &[])?.pop() {
         Some([installed, newest]) if installed == newest => Vec::new(),
         Some([installed, _]) if !installed.is_empty() => vec!["ALTER EXTENSION pg_bearer UPDATE".to_owned()],
         _ => vec!["CREATE EXTENSION pg_bearer".to_owned()],
@@ -319,9 +319,14 @@ fn service_prefix(server: &Server) -> String {
 /// Without its file, a `pam` line falls back on the machine's own passwords, so any mention keeps it.
 fn unused_services(args: &Args, server: &Server, hba: &Document) -> Result<Vec<PathBuf>> {
     let elsewhere = "SELECT string_agg(options::text, ' ') FROM pg_hba_file_rules WHERE file_name <> current_setting('hba_file')";
-    let mentions =
-        server.value(elsewhere, &[])? + &String::from_utf8_lossy(&hba.content().unwrap_or_default());
+    let mentions = server.connection.value(elsewhere, &[])?
+        + &String::from_utf8_lossy(&hba.content().unwrap_or_default());
     let sql = "SELECT name FROM pg_ls_dir($1, true, false) name WHERE starts_with(name, $2)";
-    let names = server.rows(sql, &[&args.pam_folder.to_string_lossy(), &service_prefix(server)])?.into_iter();
-    Ok(names.filter(|[name]| !mentions.contains(name)).map(|[name]| args.pam_folder.join(name)).collect())
+    let names =
+        server.connection.rows(sql, &[&args.pam_folder.to_string_lossy(), &service_prefix(server)])?;
+    Ok(names
+        .iter()
+        .filter(|[name]| !mentions.contains(name))
+        .map(|[name]| args.pam_folder.join(name))
+        .collect())
 }

@@ -71,7 +71,7 @@ fn admitted_as(
     let sql = "SELECT datname FROM pg_database WHERE datallowconn AND NOT datistemplate OR datname = current_database()
                ORDER BY datname <> current_database(), datname";
     let (address, mut refusals) = (address.to_string(), Vec::new());
-    for [database] in server.rows(sql, &[])? {
+    for [database] in server.connection.rows(sql, &[])? {
         for role in &goal.roles {
             let sql = "SELECT ok, detail FROM bearer.explain_connection($1, $2, $3, $4, $5, $6)";
             let arguments =

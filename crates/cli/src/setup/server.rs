@@ -36,18 +36,18 @@ pub(super) struct Assignment {
 impl Server {
     pub(super) fn open(connection: Connection) -> Result<Self> {
         connection.execute("SET search_path = pg_catalog, pg_temp")?;
-        let setting = |name| value(&connection, "SELECT current_setting($1)", &[name]);
+        let setting = |name| connection.value("SELECT current_setting($1)", &[name]);
         if setting("is_superuser")? != "on" {
             return Err(Failure::new("setup needs a superuser")
                 .hint("Run it as the server's user, or name one with -U."));
         }
-        let read = |path: PathBuf, place| Document::parse(path.clone(), read(&connection, &path)?, place);
+        let read = |path: PathBuf, place| document(&connection, path, place);
         let data_directory = PathBuf::from(setting("data_directory")?);
         let conf = read(setting("config_file")?.into(), block::at_end)?;
 
         let sql = "SELECT lower(name), setting, sourcefile, sourceline FROM pg_file_settings WHERE name IS NOT NULL ORDER BY seqno";
         let (mut by_hand, mut is_past_block) = (Vec::new(), false);
-        for [name, value, file, line] in rows(&connection, sql, &[])? {
+        for [name, value, file, line] in connection.rows(sql, &[])? {
             if Path::new(&file) == conf.path
                 && line.parse().is_ok_and(|line| conf.line_numbers().contains(&line))
             {
@@ -59,7 +59,7 @@ impl Server {
         }
         let tables = match last(&by_hand, "pg_bearer.issuers_file").filter(|file| !file.value.is_empty()) {
             Some(file) => read(data_directory.join(&file.value), block::at_end)?,
-            None => Document::own(read(conf.path.with_file_name("pg_bearer_issuers.toml"), block::at_end)?),
+            None => read(conf.path.with_file_name("pg_bearer_issuers.toml"), block::at_end)?.own(),
         };
         let hba = read(setting("hba_file")?.into(), block::above_host_rules)?;
         let ident = read(setting("ident_file")?.into(), block::at_end)?;
@@ -69,7 +69,7 @@ impl Server {
     /// Makes sure that the files here are the server's, and keeps other runs away from them.
     pub(super) fn take_turn(&self) -> Result<File> {
         let lock_file = self.data_directory.join("postmaster.pid");
-        if fs::read(&lock_file).ok() != self.read(&lock_file)? {
+        if fs::read(&lock_file).ok() != read(&self.connection, &lock_file)? {
             return Err(Failure::new("cannot reach the server's files from here")
                 .hint("Run setup on the server's machine as its user, such as with \"sudo -u postgres\". A plan can be made from anywhere."));
         }
@@ -78,21 +78,9 @@ impl Server {
         Ok(folder)
     }
 
-    pub(super) fn value(&self, sql: &str, parameters: &[&str]) -> Result<String> {
-        value(&self.connection, sql, parameters)
-    }
-
-    pub(super) fn rows<const N: usize>(&self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
-        rows(&self.connection, sql, parameters)
-    }
-
     /// A parameter's value in force.
     pub(super) fn setting(&self, name: &str) -> Result<String> {
-        self.value("SELECT current_setting($1)", &[name])
-    }
-
-    pub(super) fn read(&self, path: &Path) -> Result<Option<Vec<u8>>> {
-        read(&self.connection, path)
+        Ok(self.connection.value("SELECT current_setting($1)", &[name])?)
     }
 
     pub(super) fn by_hand(&self, name: &str) -> Option<&Assignment> {
@@ -125,7 +113,7 @@ impl Server {
         let sql = "SELECT path FROM pg_config, string_to_table(current_setting('dynamic_library_path') || ':$libdir', ':') folder,
                        concat(replace(folder, '$libdir', setting), '/pg_bearer.so') path
                    WHERE name = 'PKGLIBDIR' AND (pg_stat_file(path, true)).size > 0";
-        let found = self.rows(sql, &[])?.into_iter().next().map(|[path]| path);
+        let found = self.connection.rows(sql, &[])?.into_iter().next().map(|[path]| path);
         found.ok_or_else(|| {
             Failure::refusal("pg_bearer is not installed in this server").hint("Install it first.")
         })
@@ -141,7 +129,8 @@ impl Server {
             let [version, name] = [version, name].map(|part| syntax::argument(&part.to_string_lossy()));
             return Ok(format!("sudo pg_ctlcluster {version} {name} restart"));
         }
-        let program = self.value("SELECT setting || '/pg_ctl' FROM pg_config WHERE name = 'BINDIR'", &[])?;
+        let program =
+            self.connection.value("SELECT setting || '/pg_ctl' FROM pg_config WHERE name = 'BINDIR'", &[])?;
         Ok(format!(
             "{} restart -D {}",
             syntax::argument(&program),
@@ -154,23 +143,17 @@ fn last<'a>(all: &'a [Assignment], name: &str) -> Option<&'a Assignment> {
     all.iter().rfind(|item| item.name == name)
 }
 
-/// NULL comes back as an empty string.
-fn rows<const N: usize>(connection: &Connection, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
-    let rows = connection.query(sql, &Vec::from_iter(parameters.iter().copied().map(Some)))?;
-    let columns = |row: Vec<Option<String>>| {
-        std::array::from_fn(|at| row.get(at).cloned().flatten().unwrap_or_default())
-    };
-    Ok(rows.into_iter().map(columns).collect())
-}
-
-/// The first column of the first row; empty if there is none.
-pub(super) fn value(connection: &Connection, sql: &str, parameters: &[&str]) -> Result<String> {
-    Ok(rows(connection, sql, parameters)?.into_iter().next().map(|[value]| value).unwrap_or_default())
+pub(super) fn document(
+    connection: &Connection,
+    path: PathBuf,
+    place: fn(&[u8]) -> usize,
+) -> Result<Document> {
+    Document::parse(path.clone(), read(connection, &path)?, place)
 }
 
 fn read(connection: &Connection, path: &Path) -> Result<Option<Vec<u8>>> {
     let sql =
         "SELECT encode(bytes, 'base64') FROM pg_read_binary_file($1, true) bytes WHERE bytes IS NOT NULL";
-    let found = rows(connection, sql, &[&path.to_string_lossy()])?.pop();
+    let found = connection.rows(sql, &[&path.to_string_lossy()])?.pop();
     found.map(|[text]| STANDARD.decode(text.replace('\n', "")).or_could_not("decode a file")).transpose()
 }

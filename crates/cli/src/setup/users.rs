@@ -2,14 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use pg_bearer_core::people::MAX_NAME_BYTES;
 use pg_bearer_core::text::quote;
+use pg_bearer_pq::Connection;
 
-use super::server::Server;
 use super::{Args, syntax};
 use crate::failure::{Failure, Result};
-
-/// PostgreSQL would cut a longer name short.
-const MAX_NAME_BYTES: usize = 63;
 
 pub(super) struct Users {
     /// The items of the line's user field.
@@ -19,13 +17,13 @@ pub(super) struct Users {
 }
 
 /// `named` are the roles that tokens are to open.
-pub(super) fn of_line(args: &Args, server: &Server, named: &[String]) -> Result<Users> {
+pub(super) fn of_line(args: &Args, connection: &Connection, named: &[String]) -> Result<Users> {
     const MEMBERS: &str = "
         WITH RECURSIVE members(oid) AS (
             SELECT oid FROM pg_roles WHERE rolname = $1
             UNION SELECT member FROM pg_auth_members JOIN members ON roleid = members.oid)
         SELECT rolname FROM pg_roles JOIN members USING (oid)";
-    let logins = server.rows(
+    let logins = connection.rows(
         "SELECT rolname, rolsuper OR rolname = session_user FROM pg_roles WHERE rolcanlogin ORDER BY 1",
         &[],
     )?;
@@ -40,7 +38,7 @@ pub(super) fn of_line(args: &Args, server: &Server, named: &[String]) -> Result<
             let user = if args.users.is_empty() { user } else { user.trim() };
             if let Some(group) = user.strip_prefix('+').filter(|_| !args.users.is_empty()) {
                 field.push(format!("+{}", syntax::quoted(group)));
-                taken.extend(server.rows(MEMBERS, &[group])?.into_iter().map(|[name]| name));
+                taken.extend(connection.rows(MEMBERS, &[group])?.into_iter().map(|[name]| name));
             } else {
                 field.push(syntax::name(user));
                 taken.insert(user.to_owned());
@@ -50,7 +48,7 @@ pub(super) fn of_line(args: &Args, server: &Server, named: &[String]) -> Result<
     if field.is_empty() {
         return Err(Failure::refusal("the line would be for no role").hint("Name its roles with --users."));
     }
-    let caller = server.value("SELECT session_user WHERE inet_client_addr() IS NOT NULL", &[])?;
+    let caller = connection.value("SELECT session_user WHERE inet_client_addr() IS NOT NULL", &[])?;
     if taken.contains(&caller) {
         return Err(Failure::refusal(format!(
             "the line could lock out role {}, which runs setup",
@@ -66,7 +64,7 @@ pub(super) fn of_line(args: &Args, server: &Server, named: &[String]) -> Result<
 
 /// The statements that make the named roles, and with a provisioner, put them in its hands.
 pub(super) fn statements(
-    server: &Server,
+    connection: &Connection,
     named: &[String],
     provisioner: Option<&str>,
 ) -> Result<Vec<String>> {
@@ -77,7 +75,7 @@ pub(super) fn statements(
         if role.len() > MAX_NAME_BYTES {
             return Err(Failure::refusal(format!("{} is too long for a role's name", quote(role))));
         }
-        Ok(server.value("SELECT true FROM pg_roles WHERE rolname = $1", &[role])? == "t")
+        Ok(connection.value("SELECT true FROM pg_roles WHERE rolname = $1", &[role])? == "t")
     };
     let mut sql = Vec::new();
     for role in named {
@@ -93,7 +91,7 @@ pub(super) fn statements(
     let is_fit = "SELECT rolcreaterole AND NOT rolsuper AND NOT rolcanlogin FROM pg_roles WHERE rolname = $1";
     if !exists(provisioner)? {
         sql.push(format!("CREATE ROLE {} CREATEROLE", syntax::quoted(provisioner)));
-    } else if server.value(is_fit, &[provisioner])? != "t" {
+    } else if connection.value(is_fit, &[provisioner])? != "t" {
         return Err(Failure::refusal(format!(
             "role {} exists, and is not one to provision people",
             quote(provisioner)
@@ -101,13 +99,13 @@ pub(super) fn statements(
         .hint("Name a new role, or one with CREATEROLE and NOLOGIN, with --set provisioner=ROLE."));
     }
     for role in named {
-        if server.value("SELECT rolsuper FROM pg_roles WHERE rolname = $1", &[role])? == "t" {
+        if connection.value("SELECT rolsuper FROM pg_roles WHERE rolname = $1", &[role])? == "t" {
             return Err(Failure::refusal(format!(
                 "role {} is a superuser, so it cannot be a group of people",
                 quote(role)
             )));
         }
-        if server.rows::<0>(IS_ADMIN, &[role, provisioner])?.is_empty() {
+        if connection.rows::<0>(IS_ADMIN, &[role, provisioner])?.is_empty() {
             let [role, provisioner] = [role, provisioner].map(syntax::quoted);
             sql.push(format!("GRANT {role} TO {provisioner} WITH ADMIN TRUE, INHERIT FALSE, SET FALSE"));
         }
