@@ -85,7 +85,10 @@ fn explain_gives_the_verdict_of_a_real_login() {
     for options in [&format!("--issuer {}/other", issuer()), "--replication"] {
         assert_eq!(explain(&format!("--json {options}"), &good).exits(1).json()["reason"], "line_missing");
     }
-    cluster.set("pg_bearer.databases", "template1").reload();
+    cluster.set("pg_bearer.databases", "template1");
+    let pending = explain("", &good).exits(0).out;
+    assert!(pending.contains("\nAdmitted.\nThe files on disk are not in force"), "{pending}");
+    cluster.reload();
     assert_eq!(explain("--json", &good).exits(1).json()["reason"], "database_not_allowed");
     explain("--database template1", &good).exits(0);
 

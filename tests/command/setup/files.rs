@@ -18,7 +18,7 @@ fn it_keeps_every_byte_outside_its_blocks() {
     stock.edit("pg_hba.conf", |_| {
         "local all all \\\n  trust\nhost template1 all all reject\n\n# From the wiki\ninclude hosts.conf\n".into()
     });
-    let real = stock.cluster.write("../shared/ident", stock.read("pg_ident.conf"));
+    let real = stock.cluster.write("../common/ident", stock.read("pg_ident.conf"));
     stock.cluster.symlink(stock.folder.join("pg_ident.conf"), real);
     let originals = FILES.map(|name| String::from_utf8(stock.read(name)).unwrap());
 
@@ -131,6 +131,7 @@ fn a_failure_leaves_every_file_as_it_was() {
         let before = stock.snapshot();
         let run = stock.setup(&Site::options(&format!("--apply {options}")), &token).exits(1);
         assert_mentions(&run.err, &[cause]);
+        assert_omits(&run.err, &["no transaction in progress"]);
         stock.assert_is(&before);
         assert_eq!(stock.cluster.sql("SELECT current_setting('pg_bearer.audience', true)"), "");
     };
@@ -187,6 +188,10 @@ fn it_overrides_no_setting_that_was_made_by_hand() {
     let by_hand = |text: &str| stock.cluster.write(stock.folder.join("conf.d/site.conf"), text);
     by_hand("pg_bearer.audience = 'mail'\n");
     setup().fails(1, "set up by hand");
+    stock.cluster.write("old.pem", Key::new("old", "ES256").public_pem());
+    by_hand("pg_bearer.keys = 'old.pem'\n");
+    let refused = stock.setup(&format!("--issuer {} --role app", issuer()), &token).exits(1).err;
+    assert_mentions(&refused, &["key_unknown", "pg_bearer.keys", "site.conf line 1"]);
 
     stock.cluster.write("deny", "identity bob\n");
     by_hand("pg_bearer.deny_file = 'deny'\noauth_validator_libraries = 'another'\n");
@@ -253,7 +258,7 @@ fn it_survives_being_killed_after_each_step() {
 
 #[test]
 fn it_overrides_no_rule_that_rejects_its_clients() {
-    let site = Site::start(Layout::Source);
+    let site = Site::start(Layout::Debian);
     let (stock, token) = (&site.stock, site.token(json!({})));
     let plan = |rule: &str| {
         stock.edit("pg_hba.conf", |_| {
@@ -272,8 +277,12 @@ fn it_overrides_no_rule_that_rejects_its_clients() {
     for rule in
         ["host all all all", "host all bob all", "host payroll all 10.0.0.0/8", "host replication all all"]
     {
-        plan(&format!("{rule} reject")).exits(0);
+        assert_omits(&plan(&format!("{rule} reject")).exits(0).out, &["client certificate"]);
     }
+    for rule in ["hostssl all app all cert", "hostssl all all all md5 clientcert=verify-ca"] {
+        assert_mentions(&plan(rule).exits(0).out, &["line 3 wants a client certificate"]);
+    }
+    assert_omits(&plan("hostssl all bob all cert").exits(0).out, &["client certificate"]);
 }
 
 #[test]
