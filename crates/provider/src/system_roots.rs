@@ -1,7 +1,9 @@
 //! The certificate authorities that the operating system trusts.
 
+use std::env;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
-use std::{env, fs};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -21,18 +23,32 @@ pub(crate) fn all() -> Vec<CertificateDer<'static>> {
 
 /// A few of [`all`], among which is most likely any root with one of these names.
 ///
-/// It reads only the bundle, and decodes only the start of each root, which is its own issuer.
+/// It reads only the bundle, and that one root at a time, since fresh memory costs a new process most.
 pub(crate) fn likely(names: &[&[u8]]) -> Vec<CertificateDer<'static>> {
-    let bundle = bundle().and_then(|path| fs::read_to_string(path).ok()).unwrap_or_default();
-    let is_named = |pem: &&str| {
-        let head: String =
-            pem.lines().skip_while(|line| !line.starts_with('-')).skip(1).take(HEAD_LINES).collect();
-        let head = STANDARD.decode(head).unwrap_or_default();
-        let mut tails = (0..MAX_ISSUER_OFFSET).filter_map(|offset| head.get(offset..));
-        tails.any(|tail| names.iter().any(|name| tail.starts_with(&name[..name.len().min(COMPARED_BYTES)])))
+    let (mut found, mut pem) = (Vec::new(), Vec::new());
+    let Some(mut bundle) = bundle().and_then(|path| File::open(path).ok()).map(BufReader::new) else {
+        return found;
     };
-    let named = bundle.split_inclusive("\n-----END CERTIFICATE-----\n").filter(is_named);
-    named.flat_map(|pem| CertificateDer::pem_slice_iter(pem.as_bytes())).flatten().collect()
+    while bundle.read_until(b'-', &mut pem).is_ok_and(|count| count > 0) {
+        if pem.ends_with(b"\n-----END CERTIFICATE-----") {
+            if is_named(&pem, names) {
+                found.extend(CertificateDer::pem_slice_iter(&pem).flatten());
+            }
+            pem.clear();
+        }
+    }
+    found
+}
+
+/// Decodes only the start of a root, which is its own issuer.
+fn is_named(pem: &[u8], names: &[&[u8]]) -> bool {
+    let lines = str::from_utf8(pem).unwrap_or_default().lines();
+    let head: String = lines.skip_while(|line| !line.starts_with('-')).skip(1).take(HEAD_LINES).collect();
+    let head = STANDARD.decode(head).unwrap_or_default();
+    // A name is a list of DER sets.
+    let mut tails = (0..MAX_ISSUER_OFFSET)
+        .filter_map(|offset| head.get(offset..).filter(|tail| tail.starts_with(&[0x31])));
+    tails.any(|tail| names.iter().any(|name| tail.starts_with(&name[..name.len().min(COMPARED_BYTES)])))
 }
 
 /// The bundle that [`all`] reads. Either variable replaces all of the usual places.
