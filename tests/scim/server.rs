@@ -41,10 +41,10 @@ fn it_serves_https_itself_or_behind_a_proxy() {
     let token = scim::set_up(&cluster, "scim");
     let authority = Authority::new();
     let certificate = authority.issue_for_loopback();
-    let as_notepad_saves = |pem: String| format!("\u{feff}{}", pem.replace('\n', "\r\n"));
+    let as_pasted = |pem: String| format!("\u{feff}  {}", pem.replace('\n', "\r\n  "));
     let mut command = scim::command(&cluster, "scim");
-    command.arg("--tls-cert").arg(cluster.write("scim.crt", as_notepad_saves(certificate.pem())));
-    command.arg("--tls-key").arg(cluster.write("scim.key", as_notepad_saves(certificate.key_pem())));
+    command.arg("--tls-cert").arg(cluster.write("scim.crt", as_pasted(certificate.pem())));
+    command.arg("--tls-key").arg(cluster.write("scim.key", as_pasted(certificate.key_pem())));
     let mut server = Server::spawn(command, &token);
     server.http = scim::client(Some(&authority.pem()));
     let silent = server.connect();

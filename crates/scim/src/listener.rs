@@ -10,7 +10,7 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use pg_bearer_core::text::quote_path;
+use pg_bearer_core::text::{self, quote_path};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
@@ -37,7 +37,8 @@ const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) fn tls_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, String> {
     let read = |path: &Path| {
-        pg_bearer_core::text::read(path, MAX_PEM_BYTES)
+        text::read(path, MAX_PEM_BYTES)
+            .map(|pem| text::tidy_pem(&pem))
             .map_err(|error| format!("could not read {}: {error}", quote_path(path)))
     };
     let chain = CertificateDer::pem_slice_iter(read(certificate)?.as_bytes())
