@@ -59,7 +59,8 @@ pub(super) fn check_provisioner(
     }
     if lines.iter().any(|line| matches!(line.mapping, Mapping::PostgreSql(_))) {
         let message =
-            "on an oauth line that is not delegated, a link does not open a person's role".to_owned();
+            "on an oauth line that is not delegated, a link does not let a person log in as her role"
+                .to_owned();
         report.warnings([problem(message, "Add delegate_ident_mapping=1 to the line, in place of any map.")]);
     }
     let database = settings.text(Setting::ProvisioningDatabase).unwrap_or_default();

@@ -82,7 +82,7 @@ impl Refresher {
     pub(super) fn report(&self) {
         for Outage { cause, hint } in self.outages.try_iter() {
             let subject = format!("the provider of issuer {}", quote(&self.errand.issuer));
-            let hint = hint + " Keys that were fetched before serve until key_max_stale.";
+            let hint = hint + " Keys that were already fetched are used until key_max_stale.";
             pg::log::finding(&Finding::warning(Problem::new(subject, cause, hint)));
         }
     }

@@ -67,8 +67,8 @@ impl Authorizer<'_> {
             None => "The token is good from any address.".to_owned(),
         })?;
         let bound = trace.step("database", check_database(token, login), |_| match login.database {
-            Some(database) => format!("Tokens may open database {}.", quote(database)),
-            None => "Tokens may open physical replication.".to_owned(),
+            Some(database) => format!("Tokens may connect to database {}.", quote(database)),
+            None => "Tokens may connect for physical replication.".to_owned(),
         })?;
 
         let requested = catalog.role_id(login.role);
@@ -96,7 +96,9 @@ impl Authorizer<'_> {
 
         if let Some(granted) = &granted {
             let opens = check_grants(granted, plan.as_ref(), is_own, rules, login, catalog);
-            trace.step("grants", opens, |()| format!("The token opens {}.", quote_all(&granted.roles)))?;
+            trace.step("grants", opens, |()| {
+                format!("The token may log in as {}.", quote_all(&granted.roles))
+            })?;
         }
         let mapping = match login.line.mapping {
             Mapping::Delegated | Mapping::Password(_) if is_own => Ok("The role is the person's own."),

@@ -5,11 +5,9 @@ use ipnet::IpNet;
 
 use crate::config::{Config, Problem};
 use crate::label::{Digest, Entry, Label, MAX_ISSUERS, Sha256, new_id};
+use crate::people::MAX_NAME_BYTES;
 use crate::text::{quote, quote_all};
 use crate::{Admission, Time};
-
-/// As long as any other name in PostgreSQL.
-const MAX_NAME_BYTES: usize = 63;
 
 /// The token that is asked for.
 pub struct Request {
@@ -115,7 +113,7 @@ impl Issuing<'_> {
             }
         }
         if issuers.len() > MAX_ISSUERS {
-            let message = format!("more than {MAX_ISSUERS} identities stand behind it");
+            let message = format!("more than {MAX_ISSUERS} identities are in its chain of issuers");
             return Err(Problem::new(
                 "this session's token",
                 message,

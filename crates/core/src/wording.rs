@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use crate::json::MAX_DEPTH;
 use crate::keys::{Algorithm, MAX_KEYS_TRIED, algorithm_names};
 use crate::login::MAX_TOKEN_BYTES;
+use crate::people::MAX_NAME_BYTES;
 use crate::problem::Problem;
 use crate::text::{fits, quote, quote_all};
 use crate::{Outage, Reason, Refusal};
@@ -116,7 +117,7 @@ impl Refusal {
                 if cause.is_some() { "" } else { "If the token is current, the provider may not let this client_id ask about it. Keycloak wants that client in the token's audience." }),
             Self::TokenUnknown => say(R::TokenUnknown,
                 "The role has no such issued token.",
-                "An issued token opens only the role that it was issued for. See the view bearer.tokens."),
+                "An issued token can log in only as the role that it was issued for. See the view bearer.tokens."),
             Self::TokenRevoked { id } => say(R::TokenRevoked, &format!("Token {} has been revoked.", quote(id)), ""),
             Self::ExpiryMissing { needed_by } => say(R::ClaimMissing, &format!("{token} has no claim \"exp\"."),
                 &needed_by.map_or("Have the provider give tokens an expiry.".to_owned(),
@@ -156,7 +157,7 @@ impl Refusal {
                 "The token has the form of one that this cluster issues, and this line does not accept those.",
                 "Turn issued_tokens on."),
             Self::IssuedTokenInTransaction => say(R::TokenTypeRefused,
-                "The token is one that this cluster issued, which speaks only for the role that it opens.",
+                "The token is one that this cluster issued, which identifies only the role that it was issued for.",
                 "Give use_token() the end user's token from the provider."),
             Self::SessionWithoutToken => say(R::IssuerUnconfigured,
                 "The session did not log in through pg_bearer, so no line says which issuer to trust.",
@@ -188,7 +189,7 @@ impl Refusal {
                 &format!("{token} is good for certain databases only, and physical replication reads all of them."),
                 "Use another authentication method for replication connections."),
             Self::DatabaseNotAllowed { database, allowed } => say(R::DatabaseNotAllowed,
-                &format!("{holder} asks for database {}; tokens may open {}.", quote(database), quote_all(allowed)),
+                &format!("{holder} asks for database {}; tokens are allowed for {}.", quote(database), quote_all(allowed)),
                 "See the setting \"databases\"."),
             Self::DatabaseNotGranted { database, granted } => say(R::DatabaseNotAllowed,
                 &format!("{token} was issued for database {}, not {}.", quote(granted), quote(database)), ""),
@@ -202,7 +203,7 @@ impl Refusal {
             Self::GrantsLeftOut { claim } => say(R::RoleNotGranted,
                 &format!("{token} has \"_claim_names\" in place of claim {}: the provider left the list out, as Entra ID does above 200 groups.", quote(claim)),
                 "Have the provider send only the groups assigned to the application, or use application roles."),
-            Self::IdentityMismatch { map: None } if identity.is_some_and(|identity| identity.len() > 63) => say(R::IdentityMismatch,
+            Self::IdentityMismatch { map: None } if identity.is_some_and(|identity| identity.len() > MAX_NAME_BYTES) => say(R::IdentityMismatch,
                 &format!("{holder} is not the name of the role."),
                 "A role's name has at most 63 bytes, and this identity is longer. Tie it to a role with a user map or roles_claim, or choose a shorter identity_claim."),
             Self::IdentityMismatch { map: None } => say(R::IdentityMismatch,
@@ -220,7 +221,7 @@ impl Refusal {
                 &format!("{access} depends on role {}, which {why}.", quote(role)), ""),
             Self::RoleLinked => say(R::IdentityMismatch,
                 &format!("{holder} asks for a role that is linked to somebody else."),
-                "See the view bearer.people. If it is a leaver's role, rename or drop it; bearer.unlink_role() and bearer.link_role() would hand it over with all that it owns."),
+                "See the view bearer.people. If that person has left, rename or drop the role; bearer.unlink_role() and bearer.link_role() would hand it over with all that it owns."),
             Self::RoleNotAdopted => say(R::IdentityMismatch,
                 &format!("{holder} has the name of a role that exists, and is not linked to it."),
                 "A login never adopts a role. If it is this person's, run bearer.link_role(role, issuer, identity)."),
@@ -231,7 +232,7 @@ impl Refusal {
                 &format!("{holder} cannot have a role called {}: the name {why}.", quote(name)),
                 "Change the name at the provider, or create a role and tie it to the person with bearer.link_role()."),
             Self::MembershipLost { role } => say(R::RoleNotGranted,
-                &format!("{access} rests on a membership in {}, which has been taken away.",
+                &format!("{access} depends on a membership in {}, which has been revoked.",
                     role.as_ref().map_or("a dropped role".to_owned(), |role| format!("role {}", quote(role)))),
                 "Log in again, with a new token."),
             Self::LabelUnreadable { why } => say(R::ConfigInvalid,
@@ -241,10 +242,10 @@ impl Refusal {
                 &format!("{token} calls for changes that a standby cannot make: {changes}."),
                 "Log in to the primary once, and try again when the standby has caught up."),
             Self::ChangeFailed { cause, hint } => say(R::ProvisioningFailed,
-                &format!("The role of the person could not be brought in line with the token: {cause}."), hint),
+                &format!("The person's role could not be updated to match the token: {cause}."), hint),
             Self::SuperuserNotAllowed { superuser } => say(R::SuperuserNotAllowed,
                 &format!("{holder} asks for a role that is, or through its memberships can get the rights of, {} {}.",
-                    if superuser.starts_with("pg_") { "the superuser's stand-in" } else { "superuser" }, quote(superuser)),
+                    if superuser.starts_with("pg_") { "superuser-equivalent role" } else { "superuser" }, quote(superuser)),
                 "Turn allow_superuser on only if the issuer may hand out superuser access."),
             Self::InternalError { cause } => say(R::InternalError,
                 &format!("The login could not be decided: {cause}."), ""),

@@ -79,7 +79,7 @@ static RISKS: &[Risk] = &[
         applies: |set_up, claim| {
             fits_any(CHOSEN_BY_USERS, claim) && !matches!(&set_up.providers[..], ["plain_jwt" | "talos"])
         },
-        message: "at many providers users choose their claim {}, and can take a name that opens a role",
+        message: "at many providers users choose their claim {}, and can take a name that allows a login as a role",
         hint: "Use a claim that only the provider or its administrators set, such as sub, or take roles from roles_claim.",
     },
     Risk {

@@ -233,7 +233,7 @@ fn expected(settings: &Settings, setting: Setting) -> Result<Expected, Problem> 
         (true, 1) => Ok(Expected::Unchecked),
         (true, _) => Err(settings.problem(
             setting,
-            "\"unchecked\" stands beside other values",
+            "\"unchecked\" is listed with other values",
             "Give either, not both.",
         )),
     }

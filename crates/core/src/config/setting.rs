@@ -80,7 +80,7 @@ settings! {
     RolesSeparator: "roles_separator", Issuer, one, "",
         "The text between grants, where the claim is one string. Unset: only scopes are split, at spaces.";
     RoleMap: "role_map", Issuer, list, "",
-        "`grant=role` pairs, where `{database}` stands for the requested database. Unset: a grant opens the role of its name.";
+        "`grant=role` pairs, where `{database}` stands for the requested database. Unset: a grant allows a login as the role of the same name.";
     RoleOrder: "role_order", Issuer, list, "",
         "Grants from highest to lowest; each includes those after it.";
     RoleNameClaim: "role_name_claim", Issuer, one, "",
@@ -88,11 +88,11 @@ settings! {
     Provisioner: "provisioner", Issuer, one, "",
         "The role that creates people at their first login, and grants their groups. Needs preloading.";
     Databases: "databases", Issuer, list, "",
-        "The databases that tokens may open. Unset: all.";
+        "The databases that tokens may connect to. Unset: all.";
     ResourcePrefixes: "resource_prefixes", Issuer, list, "",
         "Talos: only `resource_access` entries with these prefixes count. Unset: any.";
     AllowSuperuser: "allow_superuser", Issuer, one, "off",
-        "Let a delegated or password line open a role that is a superuser, or can get a superuser's rights.";
+        "On a delegated line or a `pam` line, allow a login as a role that is a superuser, or can get a superuser's rights.";
     Algorithms: "algorithms", Issuer, list, "RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA",
         "Accepted signature algorithms.";
     ClockSkew: "clock_skew", Issuer, one, "30s",
@@ -116,7 +116,7 @@ settings! {
     KeyRefresh: "key_refresh", Issuer, one, "10min",
         "The age at which fetched keys are fetched again; at least 1s.";
     KeyMaxStale: "key_max_stale", Issuer, one, "1h",
-        "How much longer fetched keys serve while the provider is down.";
+        "How much longer fetched keys are used while the provider is down.";
     CaFile: "ca_file", Issuer, one, "",
         "PEM certificates to trust for the provider, in place of the system's.";
     Proxy: "proxy", Issuer, one, "",
