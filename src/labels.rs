@@ -7,7 +7,7 @@ use pg_bearer_core::text::quote;
 use pgrx::PgSqlErrorCode::*;
 
 use crate::pg::labels::{self, Locked};
-use crate::pg::log::raise;
+use crate::pg::log::{cannot, raise};
 use crate::pg::roles::{CATALOG, Caller};
 
 /// Unlike a login, whoever is about to change a label is told if it cannot be read.
@@ -53,13 +53,7 @@ impl Editor {
             self.label.link = Some(link);
             self.label.fit(crate::pg::now())
         });
-        if let Err(problem) = fitted {
-            raise(
-                ERRCODE_INVALID_PARAMETER_VALUE,
-                format!("cannot link the role because of {problem}"),
-                &problem.hint,
-            );
-        }
+        fitted.unwrap_or_else(|problem| cannot("link the role", problem));
     }
 
     pub(crate) fn save(self) {

@@ -68,11 +68,7 @@ pub(crate) fn run(port: &Port, route: Route<'_>, token: &[u8]) -> Verdict {
 
     let refusal = verdict.outcome.as_ref().err().map(|refusal| refusal.wording(verdict.identity.as_deref()));
     if let Some(wording) = &refusal {
-        let role = quote(&port.role().to_string_lossy());
-        pg::log::refusal(
-            format!("pg_bearer refused a token for role {role}: {}", wording.reason.code()),
-            wording,
-        );
+        pg::log::refusal("refused a token", &port.role().to_string_lossy(), wording);
     }
     counters::count(&issuer, refusal.map(|wording| wording.reason));
     verdict
@@ -131,12 +127,9 @@ pub(crate) fn without_token(port: &Port) {
     ) {
         Ok(standing) => sessions::open(role, &standing, None),
         Err(refusal) => {
-            let (name, wording) = (quote(&port.role().to_string_lossy()), refusal.wording(None));
-            pg::log::refusal(
-                format!("pg_bearer refused a login for role {name}: {}", wording.reason.code()),
-                &wording,
-            );
-            pg::log::hang_up(&format!("role {name} is not permitted to log in"));
+            let name = port.role().to_string_lossy();
+            pg::log::refusal("refused a login", &name, &refusal.wording(None));
+            pg::log::hang_up(&format!("role {} is not permitted to log in", quote(&name)));
         }
     }
 }

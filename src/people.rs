@@ -147,12 +147,11 @@ fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
     };
     link.changed_at = link.changed_at.max(wanted.issued_at);
     editor.save();
+    let grant = |group: &String| {
+        run_as(provisioner, "GRANT %I TO %I GRANTED BY CURRENT_USER", &[group.as_bytes(), &name])
+    };
     // It lets go of each group while it waits for another, as somebody's revocation may need that.
-    sessions::despite(|_| false, Reason::RoleNotGranted, &|| {
-        for group in &plan.grant {
-            run_as(provisioner, "GRANT %I TO %I GRANTED BY CURRENT_USER", &[group.as_bytes(), &name]);
-        }
-    });
+    pg::locks::persist(&|| plan.grant.iter().for_each(grant), |_| false);
     if let Some(new) = plan.name.as_ref().filter(|_| plan.role.is_some()) {
         run_as(BOOTSTRAP_SUPERUSER, "ALTER ROLE %I RENAME TO %I", &[&name, new.as_bytes()]);
     }

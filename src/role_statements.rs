@@ -1,7 +1,7 @@
 //! What `ALTER ROLE`, `DROP ROLE` and `REVOKE` do besides, when the library is preloaded.
 
 use pg_bearer_core::Reason;
-use pg_bearer_core::catalog::RoleId;
+use pg_bearer_core::catalog::{Membership, RoleId};
 use pg_bearer_core::label::{Label, Source};
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 
@@ -13,9 +13,9 @@ use crate::{labels, sessions};
 
 /// Returns false if the statement concerns nobody here, and is yet to be run.
 pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
-    let RoleChange { switched_off, revoked_from, .. } = change;
+    let (switched_off, caller) = (&change.switched_off, Caller::new());
     let was_made_at_login = |role| CATALOG.label(role).link.is_some_and(|link| link.source == Source::Login);
-    if change.password_of.is_some_and(|role| was_made_at_login(role) && !Caller::new().administers(role)) {
+    if change.password_of.is_some_and(|role| was_made_at_login(role) && !caller.administers(role)) {
         let message = "permission denied: a role that was made at login cannot set its own password";
         raise(
             ERRCODE_INSUFFICIENT_PRIVILEGE,
@@ -24,8 +24,14 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
         );
     }
     let labels: Vec<_> = switched_off.iter().map(|role| CATALOG.label(*role)).collect();
-    // The statement will fail at any other role, and must not have ended its sessions by then.
-    let off: Vec<_> = switched_off.iter().copied().filter(|role| Caller::new().administers(*role)).collect();
+    // The statement will fail at any other role or do nothing to it, and must not have ended its sessions by then.
+    let off: Vec<_> = switched_off.iter().copied().filter(|role| caller.administers(*role)).collect();
+    let is_revoked = |row: &Membership| change.revoked.contains(&row.role) && caller.may_revoke(row);
+    let mut revoked_from = change.revoked_from.clone();
+    revoked_from.retain(|role| CATALOG.memberships(*role).iter().any(is_revoked));
+    if switched_off.is_empty() && revoked_from.is_empty() {
+        return false;
+    }
     let doomed = |record: &Record| {
         let loses = |role: &RoleId| {
             record.holds(*role) || record.person == *role || record.is_managed && record.depends_on(*role)

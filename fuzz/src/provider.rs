@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use pg_bearer_core::config::{Provider, Transport};
+use pg_bearer_core::config::Provider;
 use pg_bearer_core::{KeyNeed, Question, Reply, Secret, Time};
 use pg_bearer_provider::{Client, Discovery};
 use serde_json::Value;
@@ -21,20 +21,10 @@ const HOUR: Duration = Duration::from_secs(3600);
 fn provider() -> Provider {
     Provider {
         issuer: ISSUER.to_owned(),
-        document_issuers: Vec::new(),
-        discovery_urls: Vec::new(),
-        jwks_url: None,
-        online_url: None,
-        transport: Transport {
-            ca_file: None,
-            proxy: None,
-            proxy_secret: None,
-            timeout: Duration::from_secs(1),
-            allow_insecure_http: false,
-        },
         key_refresh: HOUR,
         key_max_stale: HOUR,
         online_cache_ttl: HOUR,
+        ..Provider::default()
     }
 }
 

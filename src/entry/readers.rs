@@ -3,8 +3,7 @@
 //! A policy calls the first three for every row, and the wrapper costs more than comparing a row does. Each
 //! call site keeps its result until the session's claims change.
 
-use std::ffi::{CString, c_char, c_int};
-use std::ptr;
+use std::ffi::{CStr, CString};
 
 use pgrx::PgSqlErrorCode::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
@@ -12,7 +11,8 @@ use pgrx::{FromDatum, IntoDatum, PgMemoryContexts};
 
 use crate::claims;
 use crate::extension::use_token::use_token;
-use crate::pg::{from_sql_text, items, session_value};
+use crate::pg::log::ereport;
+use crate::pg::{from_sql_text, items, palloc_text, session_value};
 
 macro_rules! readers {
     ($($function:ident, $info:ident => $read:expr;)*) => {$(
@@ -44,29 +44,21 @@ extern "C" fn pg_finfo_use_token_wrapper() -> &'static pg_sys::Pg_finfo_record {
 /// the token. So a refusal is raised outside the guard.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn use_token_wrapper(call: FunctionCallInfo) -> Datum {
-    unsafe extern "C-unwind" {
-        fn errstart(level: c_int, domain: *const c_char) -> bool;
-        fn errcode(code: c_int) -> c_int;
-        fn errmsg_internal(format: *const c_char, ...) -> c_int;
-        fn errhidestmt(hide: bool) -> c_int;
-        fn errhidecontext(hide: bool) -> c_int;
-        fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
-    }
-    // SAFETY: the one argument is of type `text`. The rest is what `ereport` expands to, and its jump
-    // passes nothing that must be dropped.
+    // SAFETY: the one argument is of type `text`, the copy is a C string, and nothing here must be dropped.
     unsafe {
         let outcome = pg_sys::panic::pgrx_extern_c_guard(|| {
             let argument = (*call).args.as_slice(1)[0];
             let token = <&[u8]>::from_datum(argument.value, argument.isnull);
-            use_token(token.unwrap_or_default()).map(|()| claims::identity().into_datum())
+            use_token(token.unwrap_or_default())
+                .map(|()| claims::identity().into_datum())
+                .map_err(palloc_text)
         });
         if let Err(code) = outcome {
-            errstart(pg_sys::PGERROR as c_int, ptr::null());
-            errcode(ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION as c_int);
-            errmsg_internal(c"%.*s".as_ptr(), code.len() as c_int, code.as_ptr());
-            errhidestmt(true);
-            errhidecontext(true);
-            errfinish(c"readers.rs".as_ptr(), 0, c"use_token".as_ptr());
+            ereport(
+                pg_sys::PGERROR,
+                ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION,
+                [CStr::from_ptr(code), c"", c""],
+            );
         }
         let identity = outcome.ok().flatten();
         (*call).isnull = identity.is_none();

@@ -5,12 +5,11 @@ use std::time::{Duration, Instant};
 use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::label::{Link, Source};
 use pg_bearer_core::standing::Holder;
-use pgrx::PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE;
 use pgrx::pg_sys::Oid;
 use pgrx::prelude::*;
 
 use super::rights::{existing_role, need_superuser};
-use super::{raise, required, required_text};
+use super::{required, required_text};
 use crate::pg::records::Record;
 use crate::pg::roles::{self, CATALOG};
 use crate::{config, labels, people, pg, sessions};
@@ -69,13 +68,7 @@ fn scim_set_issuer(account: Option<&[u8]>, issuer: Option<&[u8]>) {
         editor.label.links_users_to = Some(link.issuer);
         editor.label.fit(pg::now())
     });
-    if let Err(problem) = stored {
-        raise(
-            ERRCODE_INVALID_PARAMETER_VALUE,
-            format!("cannot link the account's users because of {problem}"),
-            &problem.hint,
-        );
-    }
+    stored.unwrap_or_else(|problem| pg::log::cannot("link the account's users", problem));
     editor.save();
 }
 

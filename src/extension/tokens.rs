@@ -46,6 +46,7 @@ fn import_token(
 ) -> String {
     // The argument is not quoted, as it may be the token itself, given by mistake.
     let not_hex = || {
+        pg::log::hide_statement();
         raise(
             ERRCODE_INVALID_PARAMETER_VALUE,
             "sha256 must be 64 hexadecimal digits",
@@ -81,13 +82,9 @@ fn add(
     let session_role = &CATALOG.name(caller.session);
     let issuing =
         Issuing { config: &config::current(), session_role, admission, parent: parent.as_ref(), now };
-    editor.label = issuing.add(request, &editor.label).unwrap_or_else(|problem| {
-        raise(
-            ERRCODE_INVALID_PARAMETER_VALUE,
-            format!("cannot issue the token because of {problem}"),
-            &problem.hint,
-        )
-    });
+    editor.label = issuing
+        .add(request, &editor.label)
+        .unwrap_or_else(|problem| pg::log::cannot("issue the token", problem));
     let entry = editor.label.entries.last().cloned().expect("the new token is the last entry");
     editor.save();
     entry

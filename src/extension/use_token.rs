@@ -3,13 +3,11 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use pg_bearer_core::Signatures;
 use pg_bearer_core::config::Config;
-use pg_bearer_core::{Refusal, Verdict, decide_for_transaction};
+use pg_bearer_core::{Refusal, Signatures, Verdict, decide_for_transaction};
 
 use crate::host::Server;
-use crate::labels::quoted_name;
-use crate::pg::roles::Caller;
+use crate::pg::roles::{CATALOG, Caller};
 use crate::pg::{self, session_value};
 use crate::{claims, config, login};
 
@@ -20,12 +18,12 @@ pub(crate) fn use_token(token: &[u8]) -> Result<(), &'static str> {
             pg::catch(|| judge(token)).unwrap_or_else(|cause| Refusal::InternalError { cause }.into());
         verdict.outcome.as_ref().map(claims::text_of).map_err(|refusal| {
             let wording = refusal.wording(verdict.identity.as_deref());
-            let (role, code) = (quoted_name(Caller::new().authenticated), wording.reason.code());
             pg::log::refusal(
-                format!("pg_bearer refused a token in use_token() for role {role}: {code}"),
+                "refused a token in use_token()",
+                &CATALOG.name(Caller::new().authenticated),
                 &wording,
             );
-            code
+            wording.reason.code()
         })
     })
 }

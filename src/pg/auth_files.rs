@@ -7,8 +7,7 @@ use std::ptr;
 use pg_bearer_core::config::Problem;
 use pgrx::pg_sys;
 
-use super::machine::interfaces;
-use super::port::ip_address;
+use super::machine::{interfaces, ip_address};
 use super::{c_string, copy_text, guarded, in_scratch_memory, items, sys};
 
 /// Errors are handed back, and logged only at this level.
@@ -156,21 +155,26 @@ fn origin(hba: &sys::HbaLine, hostname: Option<String>) -> Origin {
     Origin::Networks(match (hba.ip_cmp_method, hostname) {
         _ if hba.conntype == sys::ctLocal => return Origin::Socket,
         (sys::ipCmpMask, Some(name)) => return Origin::HostName(name),
-        (sys::ipCmpMask, None) => ip_address(&hba.addr).zip(ip_address(&hba.mask)).into_iter().collect(),
+        (sys::ipCmpMask, None) => network(hba).into_iter().collect(),
         (sys::ipCmpSameHost, _) => interfaces().into_iter().map(|(own, _)| (own, whole(own))).collect(),
         (sys::ipCmpSameNet, _) => interfaces(),
         _ => [IpAddr::from([0u8; 4]), IpAddr::from([0u8; 16])].map(|zero| (zero, zero)).into(),
     })
 }
 
+fn network(hba: &sys::HbaLine) -> Option<(IpAddr, IpAddr)> {
+    // SAFETY: a `sockaddr_storage` has room for every family's address.
+    unsafe { ip_address(&hba.addr).zip(ip_address(&hba.mask)) }
+}
+
 fn is_loopback(hba: &sys::HbaLine, hostname: Option<String>) -> bool {
-    match (hba.ip_cmp_method, hostname, ip_address(&hba.addr), ip_address(&hba.mask)) {
+    match (hba.ip_cmp_method, hostname, network(hba)) {
         (sys::ipCmpSameHost, ..) => true,
-        (sys::ipCmpMask, Some(name), ..) => name == "localhost",
-        (sys::ipCmpMask, None, Some(IpAddr::V4(address)), Some(IpAddr::V4(mask))) => {
+        (sys::ipCmpMask, Some(name), _) => name == "localhost",
+        (sys::ipCmpMask, None, Some((IpAddr::V4(address), IpAddr::V4(mask)))) => {
             address.is_loopback() && mask.octets()[0] == 255
         }
-        (sys::ipCmpMask, None, Some(IpAddr::V6(address)), Some(IpAddr::V6(mask))) => {
+        (sys::ipCmpMask, None, Some((IpAddr::V6(address), IpAddr::V6(mask)))) => {
             address.is_loopback() && mask.to_bits() == u128::MAX
         }
         _ => false,

@@ -1,7 +1,7 @@
-//! Waiting for a lock only so long, and seeing who holds locks on roles.
+//! Waiting for a lock a little at a time, and seeing who holds locks on roles.
 
 use std::panic::AssertUnwindSafe;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::panic::CaughtError;
@@ -9,6 +9,8 @@ use pgrx::{PgTryBuilder, pg_sys};
 
 use super::errors::in_subtransaction;
 use super::in_scratch_memory;
+
+const FIRST_PATIENCE: Duration = Duration::from_millis(100);
 
 /// What kept a change from being made.
 #[derive(PartialEq)]
@@ -18,19 +20,27 @@ pub(crate) enum Obstacle {
     Change,
 }
 
-/// The setting `lock_timeout`.
-pub(crate) fn timeout() -> Option<Duration> {
-    // SAFETY: a plain read of a setting.
-    Some(Duration::from_millis(unsafe { pg_sys::LockTimeout } as u64)).filter(|timeout| !timeout.is_zero())
-}
-
-pub(crate) fn deadlock_timeout() -> Duration {
-    // SAFETY: a plain read of a setting.
-    Duration::from_millis(unsafe { pg_sys::DeadlockTimeout } as u64)
+/// Runs `work`, and while another transaction is in the way, undoes it and tries again. That lets go of
+/// the locks that it has taken so far. `clear` may remove the obstacle, and says whether it has.
+pub(crate) fn persist(work: &dyn Fn(), clear: impl Fn(Obstacle) -> bool) {
+    // SAFETY: plain reads of settings.
+    let [timeout, deadlock_timeout] = unsafe { [pg_sys::LockTimeout, pg_sys::DeadlockTimeout] }
+        .map(|millis| Duration::from_millis(millis as u64));
+    let (began, mut patience) = (Instant::now(), FIRST_PATIENCE);
+    loop {
+        let left = timeout.saturating_sub(began.elapsed());
+        if !timeout.is_zero() && left <= patience {
+            return within(left, work);
+        }
+        let Err(obstacle) = attempt(patience, work) else { return };
+        // In the end it waits long enough for a deadlock with a bystander to be found.
+        let longer = (patience * 2).min(deadlock_timeout + 5 * FIRST_PATIENCE);
+        patience = if clear(obstacle) { FIRST_PATIENCE } else { longer };
+    }
 }
 
 /// Runs `work` with this `lock_timeout`.
-pub(crate) fn within(patience: Duration, work: &dyn Fn()) {
+fn within(patience: Duration, work: &dyn Fn()) {
     struct Restore(i32);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -47,7 +57,7 @@ pub(crate) fn within(patience: Duration, work: &dyn Fn()) {
 }
 
 /// As [`within`], but if another transaction is in the way, all that `work` did is undone.
-pub(crate) fn attempt(patience: Duration, work: &dyn Fn()) -> Result<(), Obstacle> {
+fn attempt(patience: Duration, work: &dyn Fn()) -> Result<(), Obstacle> {
     let work = AssertUnwindSafe(work);
     let trial = PgTryBuilder::new(|| {
         within(patience, { work }.0);

@@ -9,6 +9,26 @@ use pg_bearer_core::Outage;
 use super::thread::wait_for;
 use super::{c_string, copy_text};
 
+/// `None` for another family.
+///
+/// # Safety
+///
+/// `socket` is null, or points to a socket address of the size that its family needs.
+pub(super) unsafe fn ip_address<T>(socket: *const T) -> Option<IpAddr> {
+    // SAFETY: as the caller guarantees.
+    unsafe {
+        match i32::from(socket.cast::<libc::sockaddr>().as_ref()?.sa_family) {
+            libc::AF_INET => {
+                Some(socket.cast::<libc::sockaddr_in>().read_unaligned().sin_addr.s_addr.to_ne_bytes().into())
+            }
+            libc::AF_INET6 => {
+                Some(socket.cast::<libc::sockaddr_in6>().read_unaligned().sin6_addr.s6_addr.into())
+            }
+            _ => None,
+        }
+    }
+}
+
 /// Each interface's address and mask.
 pub(super) fn interfaces() -> Vec<(IpAddr, IpAddr)> {
     let (mut list, mut found) = (ptr::null_mut(), Vec::new());
@@ -17,17 +37,8 @@ pub(super) fn interfaces() -> Vec<(IpAddr, IpAddr)> {
         if libc::getifaddrs(&mut list) != 0 {
             return found;
         }
-        let read = |address: *mut libc::sockaddr| match i32::from(address.as_ref()?.sa_family) {
-            libc::AF_INET => Some(
-                address.cast::<libc::sockaddr_in>().read_unaligned().sin_addr.s_addr.to_ne_bytes().into(),
-            ),
-            libc::AF_INET6 => {
-                Some(address.cast::<libc::sockaddr_in6>().read_unaligned().sin6_addr.s6_addr.into())
-            }
-            _ => None,
-        };
         for interface in std::iter::successors(list.as_ref(), |interface| interface.ifa_next.as_ref()) {
-            found.extend(read(interface.ifa_addr).zip(read(interface.ifa_netmask)));
+            found.extend(ip_address(interface.ifa_addr).zip(ip_address(interface.ifa_netmask)));
         }
         libc::freeifaddrs(list);
     }

@@ -1,7 +1,7 @@
 //! The client's connection.
 
 use std::ffi::{CStr, c_char, c_int};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::OnceLock;
 
 use pg_bearer_core::config::Problem;
@@ -125,21 +125,5 @@ pub(crate) fn after_authentication(admitted: Admitted) {
 /// `None` for a Unix-domain socket, or a process without a client.
 pub(crate) fn client_address() -> Option<IpAddr> {
     // SAFETY: `MyProcPort` is null, or lives as long as the process.
-    ip_address(&unsafe { pg_sys::MyProcPort.cast::<sys::Port>().as_ref() }?.raddr.addr)
-}
-
-pub(super) fn ip_address(storage: &sys::sockaddr_storage) -> Option<IpAddr> {
-    let pointer = std::ptr::from_ref(storage);
-    // SAFETY: a `sockaddr_storage` has the size and alignment of every family's address.
-    unsafe {
-        match c_int::from(storage.ss_family) {
-            libc::AF_INET => Some(
-                Ipv4Addr::from((*pointer.cast::<libc::sockaddr_in>()).sin_addr.s_addr.to_ne_bytes()).into(),
-            ),
-            libc::AF_INET6 => {
-                Some(Ipv6Addr::from((*pointer.cast::<libc::sockaddr_in6>()).sin6_addr.s6_addr).into())
-            }
-            _ => None,
-        }
-    }
+    unsafe { super::machine::ip_address(&pg_sys::MyProcPort.cast::<sys::Port>().as_ref()?.raddr.addr) }
 }

@@ -137,6 +137,12 @@ impl Caller {
         Self { current, session, authenticated }
     }
 
+    /// Whether the caller can act as the membership's grantor, which `REVOKE` needs.
+    pub(crate) fn may_revoke(&self, membership: &Membership) -> bool {
+        // SAFETY: it only reads the catalogs.
+        unsafe { pg_sys::has_privs_of_role(self.current.0.into(), membership.grantor.0.into()) }
+    }
+
     /// Whether the caller may set another role's password, by the rules of `ALTER ROLE`.
     pub(crate) fn administers(&self, role: RoleId) -> bool {
         // This is `is_admin_of_role` from the role's side. That function walks all of the caller's

@@ -15,8 +15,9 @@ pub(crate) struct RoleChange {
     /// It makes them `NOLOGIN`, puts their `VALID UNTIL` in the past, or drops them.
     pub(crate) switched_off: Vec<RoleId>,
     pub(crate) is_drop: bool,
-    /// It takes a membership from them.
+    /// It takes one of the memberships `revoked` from them.
     pub(crate) revoked_from: Vec<RoleId>,
+    pub(crate) revoked: Vec<RoleId>,
     pub(crate) password_of: Option<RoleId>,
 }
 
@@ -96,7 +97,12 @@ unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
                     (roles((*statement.cast::<pg_sys::DropRoleStmt>()).roles), true);
             }
             NodeTag::T_GrantRoleStmt if !(*statement.cast::<pg_sys::GrantRoleStmt>()).is_grant => {
-                change.revoked_from = roles((*statement.cast::<pg_sys::GrantRoleStmt>()).grantee_roles);
+                let statement = &*statement.cast::<pg_sys::GrantRoleStmt>();
+                let names =
+                    items::<pg_sys::AccessPriv>(statement.granted_roles).map(|item| (*item).priv_name);
+                let names = names.filter(|name| !name.is_null()).map(|name| CStr::from_ptr(name).to_bytes());
+                change.revoked = names.filter_map(super::roles::oid).collect();
+                change.revoked_from = roles(statement.grantee_roles);
             }
             NodeTag::T_AlterRoleStmt => {
                 let statement = &*statement.cast::<pg_sys::AlterRoleStmt>();

@@ -1,17 +1,12 @@
 //! The one place that ends sessions, and the one that takes locks against those that are about to end.
 
-use std::time::{Duration, Instant};
-
 use pg_bearer_core::config::Config;
 use pg_bearer_core::{Reason, Wording};
 
 use super::{Session, live};
-use crate::labels::quoted_name;
 use crate::pg::locks::{self, Obstacle};
 use crate::pg::records::Record;
 use crate::pg::{self, roles};
-
-const FIRST_PATIENCE: Duration = Duration::from_millis(100);
 
 /// Ends those of `sessions` that are not in good standing. They must have been copied before the
 /// transaction last looked for changes, or one could know of a grant that this process does not.
@@ -34,27 +29,19 @@ pub(crate) fn review(sessions: &[Session], config: &Config) {
 /// the way, all are ended at once and `work` joins the queue straight afterwards, ahead of any that
 /// reconnect. It waits for anybody else as usual.
 pub(crate) fn despite(doomed: impl Fn(&Record) -> bool, reason: Reason, work: &dyn Fn()) {
-    let (deadline, mut patience) = (locks::timeout().map(|timeout| Instant::now() + timeout), FIRST_PATIENCE);
-    loop {
-        if let Some(left) =
-            deadline.map(|at| at.saturating_duration_since(Instant::now())).filter(|left| *left <= patience)
-        {
-            return locks::within(left, work);
-        }
-        let Err(obstacle) = locks::attempt(patience, work) else { return };
+    locks::persist(work, |obstacle| {
         let locking = locks::processes_locking_roles();
         let sessions = live(|record| record.pid != pg::process::id() && doomed(record));
-        if obstacle == Obstacle::Lock && !sessions.iter().any(|session| locking.contains(&session.pid)) {
-            // In the end it waits long enough for a deadlock with a bystander to be found.
-            patience = (patience * 2).min(locks::deadlock_timeout() + 5 * FIRST_PATIENCE);
-            continue;
+        let is_theirs =
+            obstacle == Obstacle::Change || sessions.iter().any(|session| locking.contains(&session.pid));
+        if is_theirs {
+            let detail =
+                "Its access is being taken away, and it or another such session held up that change.";
+            let wording = Wording { reason, detail: detail.to_owned(), hint: None };
+            sessions.iter().for_each(|session| end(session, &wording));
         }
-        let detail =
-            "Its access is being taken away, and it or another such session held up that change.".to_owned();
-        let wording = Wording { reason, detail, hint: None };
-        sessions.iter().for_each(|session| end(session, &wording));
-        patience = FIRST_PATIENCE;
-    }
+        is_theirs
+    });
 }
 
 fn end(session: &Session, wording: &Wording) {
@@ -64,10 +51,7 @@ fn end(session: &Session, wording: &Wording) {
         record.is_ending && !was_ending
     };
     if session.with_record(signal) == Some(true) {
-        let (pid, role, code) = (session.pid, quoted_name(session.role), wording.reason.code());
-        pg::log::refusal(
-            format!("pg_bearer ended the session of process {pid} for role {role}: {code}"),
-            wording,
-        );
+        let what = format!("ended the session of process {}", session.pid);
+        pg::log::refusal(&what, &roles::CATALOG.name(session.role), wording);
     }
 }

@@ -90,6 +90,45 @@ fn behind_a_dbas_lock_the_login_times_out_and_frees_its_slot() {
     cluster.admits("bea", &changed);
 }
 
+fn wait_for_helpers_behind_locks(cluster: &Cluster, count: usize) {
+    let sql = format!("SELECT count(*) {HELPERS} AND wait_event_type = 'Lock'");
+    wait_until("the helpers wait", || cluster.sql(&sql) == count.to_string());
+}
+
+#[test]
+fn names_that_differ_in_case_alone_are_not_created_at_once() {
+    let cluster = &builder().start();
+    let mut dba = cluster.admin("postgres");
+    dba.sql("BEGIN; LOCK pg_shseclabel IN EXCLUSIVE MODE");
+    let mut outcomes = thread::scope(|scope| {
+        let logins = [("Zed", "1"), ("zed", "2")].map(|(name, id)| {
+            let token = token_with(name, &["read"], json!({"sub": id}));
+            scope.spawn(move || cluster.login(Route::OAuth, name, &token).err().map(|refusal| refusal.code))
+        });
+        wait_for_helpers_behind_locks(cluster, 2);
+        dba.sql("ROLLBACK");
+        logins.map(|login| login.join().unwrap())
+    });
+    outcomes.sort();
+    assert_eq!(outcomes, [None, Some("name_invalid".to_owned())]);
+}
+
+#[test]
+fn a_login_that_waits_for_one_group_does_not_hold_up_a_revocation_of_another() {
+    let cluster = &builder().sql("GRANT readers TO shared").start();
+    let mut dba = cluster.admin("postgres");
+    dba.sql("BEGIN; GRANT writers TO auditors");
+    thread::scope(|scope| {
+        let login = scope.spawn(|| cluster.login(Route::OAuth, "ada", &token("ada", &["read", "write"])));
+        wait_for_helpers_behind_locks(cluster, 1);
+        let revoked = cluster.try_sql("SET lock_timeout = '20s'; REVOKE readers FROM shared");
+        dba.sql("ROLLBACK");
+        revoked.unwrap();
+        login.join().unwrap().unwrap();
+    });
+    assert_eq!(groups_of(cluster, "ada"), "readers writers");
+}
+
 #[test]
 fn an_end_between_creating_and_linking_leaves_no_role() {
     let cluster = builder().start();

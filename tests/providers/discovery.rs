@@ -47,6 +47,8 @@ fn the_document_is_found_from_the_lines_issuer(preloaded: bool) {
         cluster.refuses("alice", &issuer.token(json!({"iss": off_by_a_slash})), "issuer_mismatch");
     }
     assert!(server.requests().iter().all(|request| !request.target.contains("//")));
+    // Without this header a server may compress its answer (RFC 9110, section 12.5.3).
+    assert!(server.requests().iter().all(|request| request.header("accept-encoding") == Some("identity")));
 }
 
 fn the_document_must_be_the_issuers_own(preloaded: bool) {

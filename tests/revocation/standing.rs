@@ -257,6 +257,24 @@ fn a_statement_that_is_refused_ends_no_session_of_a_role_that_it_could_not_reach
 }
 
 #[test]
+fn a_revoke_ends_no_session_of_a_role_from_which_it_can_take_nothing() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    cluster.sql(
+        "CREATE ROLE mallory LOGIN; CREATE ROLE own LOGIN; CREATE ROLE club ADMIN mallory, own ROLE alice",
+    );
+    cluster.sql(&format!("SELECT bearer.link_role('own', '{}', 'own'); CREATE ROLE other", issuer()));
+    let mut mallory = trusted(&cluster, "mallory");
+    mallory.sql("GRANT club TO own");
+    let (mut own, mut open) = (trusted(&cluster, "own"), [trusted(&cluster, "alice")]);
+    own.sql("BEGIN; GRANT club TO other");
+    // Alice has the membership from another grantor, so PostgreSQL only warns.
+    mallory.sql("REVOKE club FROM own, alice");
+    assert_end(&cluster, [own], "role_not_granted");
+    assert_stay(&mut open);
+}
+
+#[test]
 fn a_member_cannot_hold_up_a_change_to_a_group_that_would_end_her_session() {
     let (cluster, _) = start();
     link_alice(&cluster);
@@ -323,6 +341,17 @@ fn no_default_for_transactions_stops_the_worker() {
 }
 
 #[test]
+fn a_standbys_worker_needs_no_serializable_transaction() {
+    let [(primary, _), (standby, _)] = [start(), start()];
+    let token = issue(&primary, "alice");
+    standby.follow(&primary);
+    let session = standby.login(Route::OAuth, "alice", &token).unwrap();
+    standby.set("default_transaction_isolation", "serializable").reload();
+    primary.sql("SELECT bearer.revoke_tokens('alice')");
+    assert_end(&standby, [session], "token_revoked");
+}
+
+#[test]
 fn a_delegated_account_has_no_way_in_once_its_owner_is_dropped() {
     let (cluster, _) = start();
     link_alice(&cluster);
@@ -334,12 +363,17 @@ fn a_delegated_account_has_no_way_in_once_its_owner_is_dropped() {
 }
 
 #[test]
-fn a_token_that_is_given_in_place_of_its_id_stays_out_of_the_log() {
+fn a_token_that_is_given_in_place_of_its_id_or_digest_stays_out_of_the_log() {
     let (cluster, _) = start();
     let token = issue(&cluster, "alice");
-    assert_eq!(
-        cluster.try_sql(&format!("SELECT bearer.revoke_token('{token}')")).unwrap_err().sqlstate,
-        "42704"
-    );
-    assert!(cluster.log().contains("token_id does not exist") && !cluster.log().contains(&token));
+    for (call, sqlstate, message) in [
+        ("revoke_token(", "42704", "token_id does not exist"),
+        ("import_token('alice', ", "22023", "64 hexadecimal digits"),
+    ] {
+        assert_eq!(
+            cluster.try_sql(&format!("SELECT bearer.{call}'{token}')")).unwrap_err().sqlstate,
+            sqlstate
+        );
+        assert!(cluster.log().contains(message) && !cluster.log().contains(&token), "{call}");
+    }
 }

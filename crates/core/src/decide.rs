@@ -95,7 +95,7 @@ impl Path<'_> {
                 return Err(Refusal::IssuedTokenInTransaction);
             }
 
-            let verified = verifier.verify_knowing(self.signatures, &credential, trace)?;
+            let verified = verifier.verify(self.signatures, &credential, trace)?;
             identity = verified.reported_identity();
             let now = clock();
             let mut admission = authorize(

@@ -15,6 +15,7 @@ mod decide;
 pub mod deny;
 pub mod discovery;
 mod grants;
+mod hash;
 mod host;
 pub mod issued;
 pub mod json;

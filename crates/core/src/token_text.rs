@@ -1,10 +1,8 @@
 //! The text of an issued token: `pgb_<user|sa>_1_` and 43 base-62 digits, or roachprod's like of it.
 
-use ring::digest::{SHA256, digest};
-
-use crate::Secret;
 use crate::label::{Account, Sha256};
 use crate::secret::random_digits;
+use crate::{Secret, hash};
 
 /// 62^43 is just over 2^256.
 const DIGITS: usize = 43;
@@ -36,9 +34,7 @@ impl TokenText {
 
     /// The digest from which the stored one is made.
     pub fn sha256(&self) -> Sha256 {
-        let mut bytes = [0; 32];
-        bytes.copy_from_slice(digest(&SHA256, self.0.expose().as_bytes()).as_ref());
-        Sha256(bytes)
+        Sha256(hash::sha256([self.0.expose().as_bytes()]))
     }
 
     /// The text.

@@ -84,7 +84,6 @@ pub(crate) fn is_within(time: Time, span: Duration, now: Time) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use pg_bearer_core::config::Transport;
 
     use super::Plan::*;
     use super::Purpose::*;
@@ -97,21 +96,9 @@ mod tests {
 
     fn provider() -> Provider {
         Provider {
-            issuer: String::new(),
-            document_issuers: vec![],
-            discovery_urls: vec![],
-            jwks_url: None,
-            online_url: None,
-            transport: Transport {
-                ca_file: None,
-                proxy: None,
-                proxy_secret: None,
-                timeout: Duration::ZERO,
-                allow_insecure_http: false,
-            },
             key_refresh: Duration::from_secs(600),
             key_max_stale: Duration::from_secs(3600),
-            online_cache_ttl: Duration::ZERO,
+            ..Provider::default()
         }
     }
 

@@ -13,7 +13,7 @@ use crate::{Line, Secret, discovery};
 const MAX_HTTP_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// One line's provider.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Provider {
     /// The line's issuer, as written.
     pub issuer: String,
@@ -36,7 +36,7 @@ pub struct Provider {
 }
 
 /// How requests travel.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Transport {
     /// Certificates to trust in place of the system's.
     pub ca_file: Option<PathBuf>,
@@ -113,8 +113,6 @@ impl Provider {
             template => Ok(template.map(str::to_owned)),
         };
         Ok(Self {
-            issuer: String::new(),
-            document_issuers: Vec::new(),
             discovery_urls: url(Setting::DiscoveryUrl)?.into_iter().collect(),
             jwks_url: url(Setting::JwksUrl)?,
             online_url: url(Setting::OnlineUrl)?,
@@ -126,6 +124,7 @@ impl Provider {
             key_max_stale: settings.duration(Setting::KeyMaxStale)?,
             online_cache_ttl: settings.duration(Setting::OnlineCacheTtl)?,
             transport,
+            ..Self::default()
         })
     }
 

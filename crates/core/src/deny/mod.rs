@@ -4,11 +4,10 @@ mod entry;
 mod files;
 
 pub(crate) use files::DenyFiles;
-use ring::digest::{Context, SHA256};
 use unicode_normalization::UnicodeNormalization;
 
-use crate::Refusal;
 use crate::text::is_invisible;
+use crate::{Refusal, hash};
 
 /// What an entry names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,12 +44,7 @@ impl Fingerprint {
     /// that an accent is encoded, nor what cannot be seen tells them apart.
     pub(crate) fn of(kind: Kind, value: &str) -> Self {
         let folded = if value.is_ascii() { value.to_ascii_lowercase() } else { fold(value) };
-        let mut digest = Context::new(&SHA256);
-        digest.update(&[kind as u8]);
-        digest.update(folded.trim().as_bytes());
-        let mut bytes = [0; 16];
-        bytes.copy_from_slice(&digest.finish().as_ref()[..16]);
-        Self(bytes)
+        Self(hash::start_of(&hash::sha256([&[kind as u8], folded.trim().as_bytes()])))
     }
 }
 

@@ -17,7 +17,7 @@ static PROVIDER: CryptoProvider = CryptoProvider {
 /// processor can do is slow in a virtual machine.
 pub fn prepare_cryptography() {
     install();
-    std::hint::black_box(ring::digest::digest(&ring::digest::SHA256, &[]));
+    std::hint::black_box(crate::hash::sha256([]));
 }
 
 pub(super) fn install() {

@@ -6,10 +6,9 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
-use ring::digest::{SHA256, digest};
 
 use super::{Account, Digest, Entry, Label, Link, MAX_ISSUERS, Source};
-use crate::Time;
+use crate::{Time, hash};
 
 /// A row of over about 2,000 bytes may move to TOAST, which cannot be read during authentication.
 pub const MAX_LABEL_BYTES: usize = 1800;
@@ -99,7 +98,7 @@ impl Label {
 
 /// Catches a label that was edited by hand. It is no signature: only superusers may set labels.
 fn checksum(body: &str) -> String {
-    URL_SAFE_NO_PAD.encode(&digest(&SHA256, body.as_bytes()).as_ref()[..6])
+    URL_SAFE_NO_PAD.encode(&hash::sha256([body.as_bytes()])[..6])
 }
 
 fn list(items: impl IntoIterator<Item = impl ToString>) -> String {

@@ -1,10 +1,8 @@
 //! The tie between a role and one person at one issuer.
 
-use ring::digest::{SHA256, digest};
-
-use crate::Time;
 use crate::discovery::bare_issuer;
 use crate::problem::Problem;
+use crate::{Time, hash};
 
 /// Whose role it is.
 #[derive(Clone, Debug, PartialEq)]
@@ -45,8 +43,7 @@ impl LinkKey {
     /// Stored in the catalog, so it must stay the same in every release.
     pub fn of(issuer: &str, identity: &str) -> Self {
         let text = [bare_issuer(issuer).trim_end_matches('/'), " ", &identity.to_ascii_lowercase()].concat();
-        let bytes = digest(&SHA256, text.as_bytes());
-        Self(u32::from_be_bytes(std::array::from_fn(|at| bytes.as_ref()[at])))
+        Self(u32::from_be_bytes(hash::start_of(&hash::sha256([text.as_bytes()]))))
     }
 }
 

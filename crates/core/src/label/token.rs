@@ -1,10 +1,9 @@
 //! What a label holds of one issued token.
 
 use ipnet::IpNet;
-use ring::hmac;
 use subtle::ConstantTimeEq;
 
-use crate::{Secret, Time};
+use crate::{Secret, Time, hash};
 
 /// The identities behind one token; each takes a place in a session's shared record.
 pub(crate) const MAX_ISSUERS: usize = 8;
@@ -72,11 +71,9 @@ impl Entry {
 
 impl Digest {
     pub(crate) fn new(token: &Sha256, secret: Option<&Secret>) -> Self {
-        let Some(secret) = secret else { return Self::Plain(token.0) };
-        let mut bytes = [0; 32];
-        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.expose().as_bytes());
-        bytes.copy_from_slice(hmac::sign(&key, &token.0).as_ref());
-        Self::Keyed(bytes)
+        secret.map_or(Self::Plain(token.0), |secret| {
+            Self::Keyed(hash::hmac(secret.expose().as_bytes(), &token.0))
+        })
     }
 
     pub(super) fn matches(&self, other: &Self) -> bool {

@@ -8,13 +8,13 @@ use std::collections::BTreeSet;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use ipnet::IpNet;
-use ring::hmac;
 use subtle::ConstantTimeEq;
 
 use super::{Source, Verified, Verifier};
 use crate::claims::Claims;
 use crate::config::Dialect;
 use crate::deny::{Fingerprint, Kind};
+use crate::hash::hmac;
 use crate::json::Json;
 use crate::{Refusal, Secret};
 
@@ -69,12 +69,13 @@ impl Macaroon {
     }
 
     fn is_signed_with(&self, secret: &Secret) -> bool {
-        let mac = |key: &[u8], message: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), message);
-        let root = mac(secret.expose().as_bytes(), b"talos/macaroon/v1/root-key");
-        let key = mac(b"macaroons-key-generator", root.as_ref());
-        let first = mac(key.as_ref(), &self.identifier);
-        let last = self.caveats.iter().fold(first, |signature, caveat| mac(signature.as_ref(), caveat));
-        last.as_ref().ct_eq(&self.signature).into()
+        let root = hmac(secret.expose().as_bytes(), b"talos/macaroon/v1/root-key");
+        let first = hmac(&hmac(b"macaroons-key-generator", &root), &self.identifier);
+        self.caveats
+            .iter()
+            .fold(first, |signature, caveat| hmac(&signature, caveat))
+            .ct_eq(&self.signature)
+            .into()
     }
 }
 

@@ -198,14 +198,6 @@ pub(crate) struct Verifier<'a> {
 impl<'a> Verifier<'a> {
     pub(crate) fn verify(
         &self,
-        credential: &Credential<'_>,
-        trace: &mut Trace,
-    ) -> Result<Verified<'a>, Refusal> {
-        self.verify_knowing(None, credential, trace)
-    }
-
-    pub(crate) fn verify_knowing(
-        &self,
         known: Option<&Signatures>,
         credential: &Credential<'_>,
         trace: &mut Trace,

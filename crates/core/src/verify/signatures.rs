@@ -3,9 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use ring::digest::{SHA256, digest};
-
-use crate::{Refusal, Time};
+use crate::{Refusal, Time, hash};
 
 /// Under a megabyte, and more users than one pooled session serves at a time.
 const MAX_REMEMBERED: usize = 4096;
@@ -13,7 +11,7 @@ const MAX_REMEMBERED: usize = 4096;
 /// The id of the key that verified a token, if it has one.
 type Signer = Option<String>;
 /// The token's digest, and when the keys were fetched unless they are the configuration's own.
-type Question = (Vec<u8>, Option<Time>);
+type Question = ([u8; 32], Option<Time>);
 
 /// Spares the arithmetic, and no other check. It is good for one [`Config`](crate::config::Config) and one
 /// issuer: with another, start a new one.
@@ -28,7 +26,7 @@ impl Signatures {
         keys_fetched_at: Option<Time>,
         verify: impl FnOnce() -> Result<Signer, Refusal>,
     ) -> Result<Signer, Refusal> {
-        let question = (digest(&SHA256, token.as_bytes()).as_ref().to_vec(), keys_fetched_at);
+        let question = (hash::sha256([token.as_bytes()]), keys_fetched_at);
         let mut known = self.0.borrow_mut();
         if let Some(signer) = known.get(&question) {
             return Ok(signer.clone());

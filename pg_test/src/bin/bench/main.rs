@@ -36,34 +36,23 @@ fn main() {
     report::introduce(&bare, samples);
     for &scenario in scenarios {
         report::heading(scenario);
-        if scenario == Scenario::Scim {
-            scim::run();
-            continue;
-        }
-        if scenario == Scenario::Worker {
-            worker::run();
-            continue;
-        }
-        if scenario == Scenario::People {
-            people::run(samples);
-            continue;
-        }
-        if scenario == Scenario::Claims {
-            claims::run(samples);
-            continue;
-        }
-        if scenario == Scenario::Growth {
-            growth::run(samples);
-            continue;
-        }
-        let stage = scenario.set_up();
-        if scenario == Scenario::Throughput {
-            for clients in [2, 16, 64] {
-                report::throughput(&stage, clients, &measure::throughput(&stage, clients, samples));
+        match scenario {
+            Scenario::Scim => scim::run(),
+            Scenario::Worker => worker::run(),
+            Scenario::People => people::run(samples),
+            Scenario::Claims => claims::run(samples),
+            Scenario::Growth => growth::run(samples),
+            Scenario::Throughput => {
+                let stage = scenario.set_up();
+                for clients in [2, 16, 64] {
+                    report::throughput(&stage, clients, &measure::throughput(&stage, clients, samples));
+                }
             }
-        } else {
-            let contenders: Vec<_> = stage.contenders().chain(bare.contenders()).collect();
-            report::logins(&contenders, &measure::logins(&contenders, samples));
+            _ => {
+                let stage = scenario.set_up();
+                let contenders: Vec<_> = stage.contenders().chain(bare.contenders()).collect();
+                report::logins(&contenders, &measure::logins(&contenders, samples));
+            }
         }
     }
 }
