@@ -25,12 +25,14 @@ pub(crate) fn all() -> Vec<CertificateDer<'static>> {
 ///
 /// It reads only the bundle, and that one root at a time, since fresh memory costs a new process most.
 pub(crate) fn likely(names: &[&[u8]]) -> Vec<CertificateDer<'static>> {
+    let bundle = bundle().and_then(|path| File::open(path).ok());
+    bundle.map(|bundle| named_in(BufReader::new(bundle), names)).unwrap_or_default()
+}
+
+fn named_in(mut bundle: impl BufRead, names: &[&[u8]]) -> Vec<CertificateDer<'static>> {
     let (mut found, mut pem) = (Vec::new(), Vec::new());
-    let Some(mut bundle) = bundle().and_then(|path| File::open(path).ok()).map(BufReader::new) else {
-        return found;
-    };
     while bundle.read_until(b'-', &mut pem).is_ok_and(|count| count > 0) {
-        if pem.ends_with(b"\n-----END CERTIFICATE-----") {
+        if pem.ends_with(b"\n-----END CERTIFICATE-----") && bundle.skip_until(b'\n').is_ok() {
             if is_named(&pem, names) {
                 found.extend(CertificateDer::pem_slice_iter(&pem).flatten());
             }
@@ -74,6 +76,18 @@ mod tests {
             let found = likely(&[&name]);
             assert!(found.contains(root) && found.len() <= 10, "{} for {name:?}", found.len());
             assert!(found.iter().all(|one| trusted.contains(one)));
+        }
+    }
+
+    #[test]
+    fn a_root_that_begins_in_the_middle_of_a_line_is_not_found() {
+        let root = &all()[0];
+        let name = webpki::anchor_from_trusted_cert(root).unwrap().subject;
+        let lines: Vec<_> = root.chunks(48).map(|line| STANDARD.encode(line)).collect();
+        let pem = format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----", lines.join("\n"));
+        for (between, count) in [("\n", 2), ("\r\n", 2), ("", 1)] {
+            let bundle = [&pem, between, &pem].concat();
+            assert_eq!(named_in(bundle.as_bytes(), &[&name]).len(), count);
         }
     }
 }
