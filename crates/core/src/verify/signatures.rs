@@ -39,3 +39,19 @@ impl Signatures {
         Ok(signer)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn past_the_limit_all_are_verified_again() {
+        let known = Signatures::default();
+        let recalls_first = || known.recall_or("0", None, || Err(Refusal::NotAJwt)).is_ok();
+        for token in 0..=MAX_REMEMBERED {
+            assert_eq!(recalls_first(), token > 0);
+            known.recall_or(&token.to_string(), None, || Ok(None)).unwrap();
+        }
+        assert!(!recalls_first());
+    }
+}

@@ -188,3 +188,12 @@ fn a_superuser_needs_leave_where_the_token_alone_decides() {
         world.set(&[("allow_superuser", "on")]).admits(&token);
     }
 }
+
+#[test]
+fn a_null_among_many_grants_is_no_grant() {
+    World::new(&[("roles_claim", "/groups/*/name")]).table(&[
+        (json!({"groups": [{"name": null}, {"name": "alice"}]}), ACCEPTED),
+        (json!({"groups": [{"name": null}]}), "role_not_granted"),
+        (json!({"groups": [{"name": 1}, {"name": "alice"}]}), "claim_invalid"),
+    ]);
+}

@@ -280,3 +280,19 @@ fn an_address_under_any_usual_name_must_not_be_called_unverified() {
     World::new(&[("require_claims", "/ids/*/email=a@corp.example")])
         .table(&[(saying(true), ACCEPTED), (saying(false), "claim_mismatch")]);
 }
+
+#[test]
+fn an_identity_is_lowered_only_on_request() {
+    let (mut world, token) = (World::new(&[]), jwt(json!({"sub": "Alice"})));
+    world.gives(&token, "identity_mismatch");
+    assert_eq!(world.set(&[("lowercase_identity", "on")]).admits(&token).identity.unwrap(), "alice");
+}
+
+#[test]
+fn a_bare_token_gets_its_profiles_advice() {
+    for (profile, is_advised) in [("keycloak", true), ("oidc", false)] {
+        let refusal =
+            World::new(&[("profile", profile)]).decide(jwt(json!({"aud": null}))).outcome.unwrap_err();
+        assert_eq!(refusal.wording(None).hint.unwrap().to_lowercase().contains("lightweight"), is_advised);
+    }
+}

@@ -147,3 +147,34 @@ fn a_trace_tells_each_step_up_to_the_refusal() {
     ];
     assert_eq!((&passed[..], last), (&expected[..], "audience"));
 }
+
+#[test]
+fn a_short_signature_is_told_from_a_wrong_one() {
+    let token = jwt(json!({}));
+    let (signed, _) = token.rsplit_once('.').unwrap();
+    for (bytes, is_short) in [(63, true), (64, false), (65, false)] {
+        let refusal =
+            World::new(&[]).decide(format!("{signed}.{}", encode(vec![1; bytes]))).outcome.unwrap_err();
+        assert_eq!(refusal.reason().code(), "signature_invalid");
+        assert_eq!(refusal.wording(None).detail.contains("too short"), is_short, "{bytes} bytes");
+    }
+}
+
+#[test]
+fn each_kind_of_damage_is_told_apart() {
+    let token = jwt(json!({}));
+    for (text, words) in [
+        (token.rsplit_once('.').unwrap().0, "does not end as one"),
+        (&format!("{token}.a.b"), "encrypted"),
+        (&format!("{token}.a"), "not a signed JWT"),
+        ("a.b", "not a signed JWT"),
+        (&token[..token.len() - 1], "does not end as one"),
+        (&format!("{token}*"), "signature is malformed"),
+        (&Signer::new().jwt(json!({"nonce": "n"}), json!({})), "has a \"nonce\""),
+    ] {
+        assert!(
+            World::new(&[]).decide(text).outcome.unwrap_err().wording(None).detail.contains(words),
+            "{words}"
+        );
+    }
+}

@@ -161,3 +161,25 @@ fn a_holder_regains_no_group_by_an_answer_or_by_a_later_iat() {
     assert_eq!(grants(&world, NOW, json!({})), ["writers"]);
     assert_eq!(grants(&world, NOW, json!({"scp": ["r"]})), [""; 0]);
 }
+
+#[test]
+fn online_the_provider_judges_the_signature_and_the_caveats_still_narrow() {
+    let mut world = World::online("ory_talos");
+    world.answering(200, &good_replies()[2].2);
+    assert_eq!(world.admits(narrowed(json!({"jti": "t1"}), &[])).token_id.unwrap(), "t1");
+    world.gives(narrowed(json!({}), &[json!({"exp": NOW - 60})]), "token_expired");
+    world.gives(narrowed(json!({"acl": ["10.0.0.0/8"]}), &[]), "address_not_allowed");
+    world.gives(narrowed(json!({}), &[json!({"acl": ["10.0.0.0/8"]})]), "address_not_allowed");
+    world.answering(200, json!({"is_valid": false})).gives(narrowed(json!({}), &[]), "token_inactive");
+}
+
+#[test]
+fn a_macaroon_that_cannot_be_read_never_reaches_the_provider_as_an_api_key() {
+    let (world, token) = (World::ory(&[]), narrowed(json!({}), &[]));
+    for unreadable in ["mc_v1_abcd".to_owned(), token.replacen("mc", "own", 1) + "AAAA"] {
+        world.gives(unreadable, "token_malformed");
+    }
+    for symbols in ["++++", "////"] {
+        world.gives(format!("own_v1_{symbols}{}", encode(r#"{"jti":"m1"}"#)), "token_malformed");
+    }
+}

@@ -1,5 +1,7 @@
 //! What a login makes of a person's own role.
 
+use pg_bearer_core::Trace;
+use pg_bearer_core::people::Wanted;
 use serde_json::{Value, json};
 
 use crate::world::*;
@@ -80,22 +82,33 @@ fn a_name_must_be_fit_and_free() {
     let mut world = provisioning(&[("role_map", "readers=readers, x=future")]);
     world.link("Eve", "id-3").link("bob", "id-2");
     let longest = "é".repeat(31).leak();
+    let full = &*"x".repeat(63).leak();
     for (asked, claimed, outcome) in [
         (&*longest, &*longest, ACCEPTED),
         (longest, &format!("{longest}é"), "name_invalid"),
+        (full, full, ACCEPTED),
         ("pg_x", "pg_x", "name_invalid"),
         ("PUBLIC", "PUBLIC", "name_invalid"),
         (" ", " ", "name_invalid"),
         ("a\nb", "a\nb", "name_invalid"),
+        ("ada ", "ada ", "name_invalid"),
+        ("a\u{200B}da", "a\u{200B}da", "name_invalid"),
         ("future", "future", "name_invalid"),
         ("eve", "eve", "name_invalid"),
     ] {
         world.role(asked).host.roles.insert(asked, None);
         assert_eq!(login(&world, json!({"name": claimed})).0, outcome, "for {claimed}");
     }
-    for taken in ["bob", "legacy"] {
+    for (taken, words) in [("bob", "linked to somebody else"), ("legacy", "is not linked to it")] {
         table(world.role(taken), &[(json!({"name": taken}), "identity_mismatch", "")]);
+        let verdict = world.decide(jwt(json!({"sub": "id-1", "name": taken, "groups": "readers"})));
+        assert!(verdict.outcome.unwrap_err().wording(None).detail.contains(words));
     }
+    // Only a managed role keeps other people from its name in another case.
+    world.edit("Max", |_| ()).role("max").host.roles.insert("max", None);
+    assert_eq!(login(&world, json!({"name": "max"})).0, ACCEPTED);
+    world.role("eve");
+    assert_eq!(login(&world, json!({"name": "eve", "sub": "id-3"})).0, ACCEPTED, "her own name");
 }
 
 #[test]
@@ -120,6 +133,7 @@ fn memberships_follow_the_newest_token() {
         returning().role("writers"),
         &[
             (json!({"groups": ["writers"]}), ACCEPTED, "grant writers; revoke readers"),
+            (json!({"groups": ["writers"], "iat": NOW - 10}), ACCEPTED, "grant writers; revoke readers"),
             (json!({"groups": ["writers"], "iat": NOW - 11}), "role_not_granted", ""),
             (json!({"groups": ["guests"]}), "role_not_granted", "revoke readers"),
         ],
@@ -201,4 +215,46 @@ fn a_provisioner_needs_its_settings_and_its_rights() {
     assert_eq!(login(&world, json!({})).0, "config_invalid");
     world.host.not_preloaded = true;
     assert_eq!(login(&world, json!({})).0, "preload_required");
+}
+
+#[test]
+fn a_login_is_settled_only_once_its_changes_are_made() {
+    let mut world = provisioning(&[]);
+    let verdict = world.decide(jwt(json!({"sub": "id-1", "name": "ada", "groups": "readers"})));
+    let wanted = Wanted::from_bytes(&verdict.wanted.unwrap().to_bytes()).unwrap();
+    let admission = verdict.outcome.unwrap();
+    let settle = |world: &World| {
+        admission.clone().settled(&wanted, &world.login, &world.config, &world.host, world.now)
+    };
+
+    world.host.roles.clear();
+    world.link("ada", "id-1");
+    assert_eq!(settle(&world).unwrap_err().reason().code(), "provisioning_failed");
+    world.host.grant("readers", "ada", "sso", "inherit set");
+    let session = settle(&world).unwrap();
+    assert_eq!(world.review(&session), ACCEPTED);
+    world.host.memberships.retain(|(member, _)| *member != "ada");
+    assert_eq!((session.role, world.review(&session)), (Some(world.host.id("ada")), "role_not_granted"));
+}
+
+#[test]
+fn the_person_step_says_what_a_login_would_do() {
+    let step = |world: &World, groups: Value| {
+        let mut trace = Trace::recording();
+        world.traced(jwt(json!({"sub": "id-1", "name": "ada", "groups": groups})), &mut trace);
+        trace.finish().0.into_iter().find(|step| step.name == "person").unwrap().detail.replace('"', "")
+    };
+    let mut world = returning();
+    assert_eq!(step(&world, json!(["readers", "writers"])), "A login would grant writers.");
+    assert_eq!(step(&world, json!(["readers", "guests"])), "The person's role stays as it is.");
+    assert_eq!(
+        step(world.set(&[("role_map", "readers=readers, guests=guests")]), json!(["readers", "guests"])),
+        "The person's role stays as it is. A login would skip, as the provisioner may not grant it, guests."
+    );
+}
+
+#[test]
+fn a_group_that_she_has_is_kept_though_it_could_not_be_granted_now() {
+    let mut world = returning();
+    table(world.link("readers", "id-9"), &[(json!({}), ACCEPTED, "")]);
 }

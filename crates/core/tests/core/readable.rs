@@ -103,3 +103,28 @@ fn expiry_is_judged_by_the_clock_after_the_provider_has_answered() {
         }
     }
 }
+
+#[test]
+fn the_provider_is_not_told_the_pools_address() {
+    let (mut world, [_, _, (_, token, reply), _]) = (World::online("ory_talos"), good_replies());
+    assert_eq!(in_transaction(world.answering(200, reply), token), ACCEPTED);
+    let headers = &world.host.calls.borrow().questions[0].headers;
+    assert_eq!(headers.iter().find(|(name, _)| *name == "x-forwarded-for").unwrap().1.expose(), "0.0.0.0");
+}
+
+#[test]
+fn a_session_remembers_only_good_signatures() {
+    let (mut world, signatures) = (World::new(&[]), Default::default());
+    let passes = |world: &World, token: &str| {
+        let World { login, config, host, now, .. } = world;
+        decide_for_transaction(token.as_bytes(), login, config, &signatures, host, &|| *now).outcome.is_ok()
+    };
+    // The same keys of the provider, by their time of fetching, no longer verify it: only memory can.
+    world.set(&[("keys", "")]);
+    let (first, other) = (jwt(json!({})), Signer::new());
+    world.host.current_keys = Some(key_set(&[KEY.jwk("k1")]));
+    assert!(passes(&world, &first));
+    world.host.current_keys = Some(key_set(&[other.jwk("k1")]));
+    assert!(!passes(&world, &jwt(json!({"jti": "new"}))));
+    assert!(passes(&world, &other.jwt(json!({}), json!({}))) && passes(&world, &first));
+}

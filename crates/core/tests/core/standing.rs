@@ -2,6 +2,7 @@
 
 use pg_bearer_core::Mapping::*;
 use pg_bearer_core::Time;
+use pg_bearer_core::catalog::Catalog;
 use pg_bearer_core::label::{Account, Label, Link, Source};
 use pg_bearer_core::standing::{Case, Standing, standing};
 use serde_json::json;
@@ -126,7 +127,7 @@ fn a_managed_session_ends_when_any_right_is_lost() {
 }
 
 fn owner_of(world: &World) -> Option<String> {
-    let catalog: &dyn pg_bearer_core::catalog::Catalog = &world.host;
+    let catalog: &dyn Catalog = &world.host;
     catalog.owner(world.host.id("deputy"), &world.label()).map(|owner| catalog.name(owner))
 }
 
@@ -231,5 +232,77 @@ fn a_label_is_v1_until_it_needs_more_and_a_full_one_can_gain_its_fields() {
         "v2 user new=1",
     ] {
         assert_eq!(Label::parse(&sealed_label(body)), Err("it is malformed"), "{body}");
+    }
+}
+
+#[test]
+fn rights_follow_each_chain_once() {
+    for (first, second, expected) in [
+        ("inherit", "inherit set", Some((true, false))),
+        ("set", "inherit", Some((true, false))),
+        ("set", "set", Some((false, true))),
+        ("inherit", "set", None),
+        ("", "inherit set", None),
+    ] {
+        let mut host = FakeHost::default();
+        for middle in ["left", "right"] {
+            host.grant(middle, "alice", "postgres", first);
+            host.grant("top", middle, "postgres", second);
+        }
+        let rights = (&host as &dyn Catalog).rights(host.id("alice"));
+        let top = rights.iter().find(|right| right.role == host.id("top"));
+        assert_eq!(top.map(|right| (right.inherit, right.set)), expected, "{first}, then {second}");
+        assert_eq!(host.calls.borrow().membership_reads, 1 + rights.len(), "{first}, then {second}");
+    }
+}
+
+#[test]
+fn a_deny_entry_names_a_role_only_if_that_is_managed_or_is_the_tokens_identity() {
+    let mut world = World::new(&[("roles_claim", "roles"), ("issued_tokens", "on")]);
+    let [own, other] = ["alice", "bob"].map(|sub| jwt(json!({"sub": sub, "roles": "alice"})));
+    let issued = world.issue(None, |_| ()).unwrap();
+    let sessions = [&own, &issued, &other].map(|token| world.admits(token));
+
+    let id = world.host.id("alice");
+    world.host.names.borrow_mut().iter_mut().filter(|name| *name == "alice").for_each(|name| name.push('2'));
+    assert_eq!(world.host.id("alice2"), id);
+    world.host.labels.insert("alice2", world.host.labels["alice"].clone());
+    world.file("deny_file", "identity alice2");
+    assert_eq!(
+        sessions.each_ref().map(|session| world.review(session)),
+        ["token_denied", "token_denied", ACCEPTED]
+    );
+    world.edit("alice2", |label| label.is_provisioned = true);
+    assert_eq!(world.review(&sessions[2]), "token_denied");
+}
+
+#[test]
+fn a_person_in_a_managed_group_must_keep_her_membership_and_the_groups() {
+    for lost in 0..4 {
+        let mut world = World::new(&[("roles_claim", "roles")]);
+        // The group's own place is in the middle of its rights, which are searched in order.
+        for name in ["a", "b", "team", "c"] {
+            world.host.id(name);
+        }
+        world.host.memberships = vec![("ada", "team"), ("team", "a"), ("team", "b"), ("team", "c")];
+        world.role("team").link("ada", "alice").edit("team", |label| label.is_provisioned = true);
+        let session = world.admits(jwt(json!({"roles": "team"})));
+        assert_eq!(world.review(&session), ACCEPTED);
+        world.host.memberships.remove(lost);
+        assert_eq!(world.review(&session), "role_not_granted");
+    }
+}
+
+#[test]
+fn memberships_are_not_watched_for_a_superuser_or_a_role_that_is_no_longer_managed() {
+    for is_superuser in [true, false] {
+        let mut world = World::new(&[]);
+        world.host.memberships = vec![("alice", "team")];
+        let session = world.edit("alice", |label| label.is_provisioned = true).admits(jwt(json!({})));
+        world.host.memberships.clear();
+        assert_eq!(world.review(&session), "role_not_granted");
+        world.host.superusers.extend(is_superuser.then_some("alice"));
+        world.edit("alice", |label| label.is_provisioned = is_superuser);
+        assert_eq!(world.review(&session), ACCEPTED);
     }
 }

@@ -44,13 +44,14 @@ pub(crate) struct Switch {
     pub(crate) valid_until: Option<Time>,
 }
 
-/// What the last decision asked of the provider and its caches.
+/// What the last decision asked of the catalogs, the provider and its caches.
 #[derive(Default)]
 pub(crate) struct Calls {
     pub(crate) keys: Vec<KeyNeed>,
     pub(crate) questions: Vec<Question>,
     /// The expiry of each reply that was to be kept.
     pub(crate) remembered: Vec<Option<Time>>,
+    pub(crate) membership_reads: usize,
 }
 
 impl FakeHost {
@@ -112,6 +113,7 @@ impl Catalog for FakeHost {
     }
 
     fn memberships(&self, member: RoleId) -> Vec<Membership> {
+        self.calls.borrow_mut().membership_reads += 1;
         self.rows().filter(|row| row.member == member && self.role(row.role).is_some()).collect()
     }
 
