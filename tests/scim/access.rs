@@ -43,10 +43,9 @@ fn the_manuals_commands_set_up_and_then_replace_the_token() {
     let [set_up, replace] = ["sh", "sql"].map(|language| examples("tasks/scim.md", language).remove(0));
     let token_in =
         |text: &str| text.split(['|', ' ']).find(|word| word.starts_with("pgb_")).unwrap().to_owned();
-    let mut psql = cluster.command("psql");
-    let (options, statement) = set_up.trim().strip_prefix("psql ").unwrap().split_once('"').unwrap();
-    psql.args(options.split_whitespace()).arg(statement.trim_end_matches('"'));
-    let server = Server::spawn(scim::command(&cluster, "scim"), &token_in(&psql.run().exits(0).out));
+    let mut shell = cluster.command("/bin/bash");
+    shell.env("PATH", pg_test::Postgres::from_env().bindir).args(["-ec", &format!("{set_up}\necho $TOKEN")]);
+    let server = Server::spawn(scim::command(&cluster, "scim"), &shell.run().line());
     server.user("ada");
     let lasting = token_in(&cluster.command("psql").feed(replace).exits(0).out);
     is_locked_out(&server, &server.token);
