@@ -1,13 +1,13 @@
 //! What `ALTER ROLE`, `DROP ROLE` and `REVOKE` do besides, when the library is preloaded.
 
 use pg_bearer_core::Reason;
-use pg_bearer_core::catalog::{Membership, RoleId};
+use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::label::{Label, Source};
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
 
 use crate::pg::log::raise;
 use crate::pg::records::Record;
-use crate::pg::roles::{CATALOG, Caller};
+use crate::pg::roles::{CATALOG, Caller, is_member_of};
 use crate::pg::utility::RoleChange;
 use crate::{labels, sessions};
 
@@ -24,11 +24,10 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
         );
     }
     let labels: Vec<_> = switched_off.iter().map(|role| CATALOG.label(*role)).collect();
-    // The statement will fail at any other role or do nothing to it, and must not have ended its sessions by then.
+    // The statement will fail at any other role, and must not have ended its sessions by then.
     let off: Vec<_> = switched_off.iter().copied().filter(|role| caller.administers(*role)).collect();
-    let is_revoked = |row: &Membership| change.revoked.contains(&row.role) && caller.may_revoke(row);
-    let mut revoked_from = change.revoked_from.clone();
-    revoked_from.retain(|role| CATALOG.memberships(*role).iter().any(is_revoked));
+    let revoked_from: Vec<_> =
+        change.revoked.iter().flat_map(|group| losers(change, *group, &caller)).collect();
     if switched_off.is_empty() && revoked_from.is_empty() {
         return false;
     }
@@ -54,4 +53,19 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
         labels::relink(*role, label.link.as_ref(), None);
     }
     true
+}
+
+/// The members of `group` from which the statement may take it. An indirect member counts too, as it
+/// could hold up this statement to keep a later one from running.
+fn losers(change: &RoleChange, group: RoleId, caller: &Caller) -> Vec<RoleId> {
+    if !caller.has_admin_on(group) {
+        return Vec::new();
+    }
+    let mut losers: Vec<_> =
+        change.revoked_from.iter().copied().filter(|role| is_member_of(*role, group)).collect();
+    let mut rows = if change.cascades { CATALOG.members(group) } else { Vec::new() };
+    while let Some(at) = rows.iter().position(|row| losers.contains(&row.grantor)) {
+        losers.push(rows.swap_remove(at).member);
+    }
+    losers
 }

@@ -1,18 +1,15 @@
-//! `bearer.claims()`, `claim()`, `identity()` and `use_token()`, all without pgrx's wrapper.
+//! `bearer.claims()`, `claim()` and `identity()`, without pgrx's wrapper.
 //!
-//! A policy calls the first three for every row, and the wrapper costs more than comparing a row does. Each
+//! A policy calls them for every row, and the wrapper costs more than comparing a row does. Each
 //! call site keeps its result until the session's claims change.
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 
-use pgrx::PgSqlErrorCode::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 use pgrx::{FromDatum, IntoDatum, PgMemoryContexts};
 
 use crate::claims;
-use crate::extension::use_token::use_token;
-use crate::pg::log::ereport;
-use crate::pg::{from_sql_text, items, palloc_text, session_value};
+use crate::pg::{from_sql_text, items, session_value};
 
 macro_rules! readers {
     ($($function:ident, $info:ident => $read:expr;)*) => {$(
@@ -33,37 +30,6 @@ readers! {
     pg_bearer_identity, pg_finfo_pg_bearer_identity => |_| claims::identity().into_datum();
     pg_bearer_claim, pg_finfo_pg_bearer_claim => |path| claims::claim(&from_sql_text(path)).into_datum();
     pg_bearer_claims, pg_finfo_pg_bearer_claims => |_| jsonb(&claims::json(|text| jsonb(text).is_some())?);
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn pg_finfo_use_token_wrapper() -> &'static pg_sys::Pg_finfo_record {
-    &pg_sys::Pg_finfo_record { api_version: 1 }
-}
-
-/// pgrx raises an error anew when it leaves a guard, and then the log shows the statement, which may hold
-/// the token. So a refusal is raised outside the guard.
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn use_token_wrapper(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the one argument is of type `text`, the copy is a C string, and nothing here must be dropped.
-    unsafe {
-        let outcome = pg_sys::panic::pgrx_extern_c_guard(|| {
-            let argument = (*call).args.as_slice(1)[0];
-            let token = <&[u8]>::from_datum(argument.value, argument.isnull);
-            use_token(token.unwrap_or_default())
-                .map(|()| claims::identity().into_datum())
-                .map_err(palloc_text)
-        });
-        if let Err(code) = outcome {
-            ereport(
-                pg_sys::PGERROR,
-                ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION,
-                [CStr::from_ptr(code), c"", c""],
-            );
-        }
-        let identity = outcome.ok().flatten();
-        (*call).isnull = identity.is_none();
-        identity.unwrap_or(Datum::null())
-    }
 }
 
 #[derive(Clone, Copy)]

@@ -34,20 +34,25 @@ fn explain_connection(
     address: Option<&[u8]>,
     tls: Option<bool>,
 ) -> TableIterator<'static, (name!(step, String), name!(ok, bool), name!(detail, pg::SqlText))> {
-    // PostgreSQL cuts the names in a startup packet to this length too.
-    let cut = |name: &str| name[..name.floor_char_boundary(pg_sys::NAMEDATALEN as usize - 1)].to_owned();
-    let (role, database) = (cut(&required_text(role, "role")), cut(&required_text(database, "database")));
-    let database = Some(database.as_str()).filter(|name| !name.is_empty());
-    let token = required(token, "token");
-    let [issuer, address] = [issuer, address].map(|text| text.map(pg::from_sql_text));
-    let issuer = issuer.as_deref();
-    let client =
-        Client { address: address.as_deref().map(parse_address), tls, is_offered_tls: pg::guc::offers_tls() };
-    // An error would also put the statement, which may hold the token, into the server log.
-    let rows =
-        pg::catch_and_roll_back(|| explain(token, &Question { role: &role, database, issuer, client }))
-            .unwrap_or_else(|cause| vec![refused("verdict", &Refusal::InternalError { cause }, None)]);
-    TableIterator::new(rows.into_iter().map(|(step, ok, detail)| (step, ok, pg::sql_text(detail))))
+    pg::log::discreetly(|| {
+        // PostgreSQL cuts the names in a startup packet to this length too.
+        let cut = |name: &str| name[..name.floor_char_boundary(pg_sys::NAMEDATALEN as usize - 1)].to_owned();
+        let (role, database) = (cut(&required_text(role, "role")), cut(&required_text(database, "database")));
+        let database = Some(database.as_str()).filter(|name| !name.is_empty());
+        let token = required(token, "token");
+        let [issuer, address] = [issuer, address].map(|text| text.map(pg::from_sql_text));
+        let issuer = issuer.as_deref();
+        let client = Client {
+            address: address.as_deref().map(parse_address),
+            tls,
+            is_offered_tls: pg::guc::offers_tls(),
+        };
+        // A real login would turn an error into a refusal too.
+        let rows =
+            pg::catch_and_roll_back(|| explain(token, &Question { role: &role, database, issuer, client }))
+                .unwrap_or_else(|cause| vec![refused("verdict", &Refusal::InternalError { cause }, None)]);
+        TableIterator::new(rows.into_iter().map(|(step, ok, detail)| (step, ok, pg::sql_text(detail))))
+    })
 }
 
 fn parse_address(text: &str) -> Option<IpAddr> {
@@ -82,7 +87,7 @@ fn explain(token: &[u8], question: &Question<'_>) -> Vec<Row> {
     let kind = match line.mapping {
         Mapping::Delegated => "a delegated oauth line",
         Mapping::PostgreSql(_) => "an oauth line",
-        Mapping::Password(_) => "a password line",
+        Mapping::Password(_) => "a pam line",
     };
     let mut detail = format!("{} is {kind} of issuer {}.", found.rule().place, quote(line.issuer));
     match (question.client.address, reach.open) {

@@ -17,7 +17,7 @@ mod revoke;
 mod rights;
 mod scim;
 mod tokens;
-pub(crate) mod use_token;
+mod use_token;
 mod views;
 
 use pgrx::PgSqlErrorCode::*;

@@ -18,24 +18,24 @@ type Ids = BTreeSet<String>;
 
 #[pg_extern(sql = false)]
 fn revoke_token(token_id: Option<&[u8]>) {
-    need_preloading("revoking a token");
-    let id = required_text(token_id, "token_id");
-    // Restoring a dump from before a rename leaves two roles with the same tokens.
-    let holders: Vec<_> = labels::all().filter(|(_, label)| label.token(&id).is_some()).collect();
-    let caller = Caller::new();
-    match (holders.iter().find(|(role, label)| may_revoke(&caller, *role, label)), holders.first()) {
-        (Some((role, _)), _) => _ = revoke(*role, |entry| entry.id == id),
-        (None, Some((role, _))) => permission_denied("tokens", *role),
-        // The argument is not quoted, as it may be the token itself, given by mistake.
-        (None, None) => {
-            pg::log::hide_statement();
-            raise(
+    // The argument may be the token itself, given by mistake, so it is neither logged nor quoted.
+    let (role, id) = pg::log::discreetly(|| {
+        need_preloading("revoking a token");
+        let id = required_text(token_id, "token_id");
+        // Restoring a dump from before a rename leaves two roles with the same tokens.
+        let holders: Vec<_> = labels::all().filter(|(_, label)| label.token(&id).is_some()).collect();
+        let caller = Caller::new();
+        match (holders.iter().find(|(role, label)| may_revoke(&caller, *role, label)), holders.first()) {
+            (Some((role, _)), _) => (*role, id),
+            (None, Some((role, _))) => permission_denied("tokens", *role),
+            (None, None) => raise(
                 ERRCODE_UNDEFINED_OBJECT,
                 "a token with this token_id does not exist",
                 "See the view bearer.tokens.",
-            )
+            ),
         }
-    }
+    });
+    revoke(role, |entry| entry.id == id);
 }
 
 #[pg_extern(sql = false)]

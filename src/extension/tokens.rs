@@ -46,17 +46,14 @@ fn import_token(
 ) -> String {
     // The argument is not quoted, as it may be the token itself, given by mistake.
     let not_hex = || {
-        pg::log::hide_statement();
         raise(
             ERRCODE_INVALID_PARAMETER_VALUE,
             "sha256 must be 64 hexadecimal digits",
             "Give the token's digest, not the token.",
         )
     };
-    add(role, ttl, name, allowed_from, |_| {
-        Sha256::from_hex(&required_text(sha256, "sha256")).unwrap_or_else(not_hex)
-    })
-    .id
+    let digest = |_| Sha256::from_hex(&required_text(sha256, "sha256")).unwrap_or_else(not_hex);
+    pg::log::discreetly(|| add(role, ttl, name, allowed_from, digest).id)
 }
 
 fn add(

@@ -5,14 +5,25 @@ use std::sync::Arc;
 
 use pg_bearer_core::config::Config;
 use pg_bearer_core::{Refusal, Signatures, Verdict, decide_for_transaction};
+use pgrx::PgSqlErrorCode::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION;
+use pgrx::pg_extern;
 
 use crate::host::Server;
+use crate::pg::log::{discreetly, raise};
 use crate::pg::roles::{CATALOG, Caller};
-use crate::pg::{self, session_value};
+use crate::pg::{self, SqlText, session_value};
 use crate::{claims, config, login};
 
+#[pg_extern(sql = false)]
+fn use_token(token: Option<&[u8]>) -> Option<SqlText> {
+    discreetly(|| match put_in_force(token.unwrap_or_default()) {
+        Ok(()) => claims::identity(),
+        Err(code) => raise(ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION, code, ""),
+    })
+}
+
 /// Puts the token's claims in force, or logs the refusal and gives its reason code.
-pub(crate) fn use_token(token: &[u8]) -> Result<(), &'static str> {
+fn put_in_force(token: &[u8]) -> Result<(), &'static str> {
     session_value::set_locally(|| {
         let verdict =
             pg::catch(|| judge(token)).unwrap_or_else(|cause| Refusal::InternalError { cause }.into());

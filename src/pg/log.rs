@@ -1,13 +1,13 @@
 //! The server log, and errors for a session that has logged in.
 
-use std::ffi::{CStr, CString, c_char, c_int};
+use std::ffi::{CString, c_char, c_int, c_void};
 use std::ptr;
 
 use pg_bearer_core::Wording;
 use pg_bearer_core::config::{Finding, Problem};
 use pg_bearer_core::text::quote;
 use pgrx::PgSqlErrorCode::{self, *};
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, ErrorContextCallback};
 
 use super::{guarded, sql_text};
 
@@ -44,10 +44,36 @@ pub(crate) fn cannot(what: &str, problem: Problem) -> ! {
     raise(ERRCODE_INVALID_PARAMETER_VALUE, format!("cannot {what} because of {problem}"), &problem.hint)
 }
 
-/// For before [`raise`], where the statement may hold a token. pgrx raises the error anew, and would show it.
-pub(crate) fn hide_statement() {
-    // SAFETY: PostgreSQL clears it itself after an error, and its readers expect null.
-    unsafe { pg_sys::debug_query_string = ptr::null() };
+/// Runs a function whose arguments may hold a token. If it fails, the log leaves out the statement and its context.
+///
+/// [`report`] alone cannot do that for an error, since pgrx raises each one anew when it leaves the function.
+pub(crate) fn discreetly<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the entry must outlast this frame when an error unwinds it, so it is in the caller's memory
+    // context. Whatever then catches the error takes the entry off the stack.
+    unsafe {
+        let (previous, arg) = (pg_sys::error_context_stack, ptr::null_mut());
+        let entry = pg_sys::palloc(size_of::<ErrorContextCallback>()).cast::<ErrorContextCallback>();
+        entry.write(ErrorContextCallback { previous, callback: Some(hide_statement), arg });
+        pg_sys::error_context_stack = entry;
+        let value = work();
+        pg_sys::error_context_stack = previous;
+        value
+    }
+}
+
+/// # Safety
+///
+/// A report is being made.
+unsafe extern "C-unwind" fn hide_statement(_: *mut c_void) {
+    unsafe extern "C-unwind" {
+        fn errhidestmt(hide: bool) -> c_int;
+        fn errhidecontext(hide: bool) -> c_int;
+    }
+    // SAFETY: as the caller guarantees.
+    unsafe {
+        errhidestmt(true);
+        errhidecontext(true);
+    }
 }
 
 /// Ends a login that PostgreSQL's own method has let in.
@@ -55,44 +81,33 @@ pub(crate) fn hang_up(message: &str) {
     report(pg_sys::FATAL, ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION, [message, "", ""]);
 }
 
+/// Below `ERROR`, the statement stays out of the log, as it may hold a token.
 fn report(level: u32, code: PgSqlErrorCode, texts: [&str; 3]) {
-    let texts = texts.map(|text| CString::new(sql_text(text)).unwrap_or_default());
-    // SAFETY: the guard takes an error's jump.
-    unsafe { guarded(|| ereport(level, code, texts.each_ref().map(CString::as_c_str))) };
-}
-
-/// Reports a message, a detail and a hint. The statement stays out of the log, as it may hold a token,
-/// unless a guard raises the error anew.
-///
-/// # Safety
-///
-/// An error jumps out, so it must pass nothing that has to be dropped.
-pub(crate) unsafe fn ereport(level: u32, code: PgSqlErrorCode, [message, detail, hint]: [&CStr; 3]) {
     unsafe extern "C-unwind" {
         fn errstart(level: c_int, domain: *const c_char) -> bool;
         fn errcode(code: c_int) -> c_int;
         fn errmsg_internal(format: *const c_char, ...) -> c_int;
         fn errdetail_internal(format: *const c_char, ...) -> c_int;
         fn errhint(format: *const c_char, ...) -> c_int;
-        fn errhidestmt(hide: bool) -> c_int;
-        fn errhidecontext(hide: bool) -> c_int;
         fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
     }
+    let [message, detail, hint] = &texts.map(|text| CString::new(sql_text(text)).unwrap_or_default());
     // SAFETY: this is what `ereport` expands to, and each `%s` has its C string.
     unsafe {
-        if !errstart(level as c_int, ptr::null()) {
-            return;
-        }
-        errcode(code as c_int);
-        errmsg_internal(c"%s".as_ptr(), message.as_ptr());
-        if !detail.is_empty() {
-            errdetail_internal(c"%s".as_ptr(), detail.as_ptr());
-        }
-        if !hint.is_empty() {
-            errhint(c"%s".as_ptr(), hint.as_ptr());
-        }
-        errhidestmt(true);
-        errhidecontext(true);
-        errfinish(c"log.rs".as_ptr(), 0, c"pg_bearer".as_ptr());
+        guarded(|| {
+            if !errstart(level as c_int, ptr::null()) {
+                return;
+            }
+            errcode(code as c_int);
+            errmsg_internal(c"%s".as_ptr(), message.as_ptr());
+            if !detail.is_empty() {
+                errdetail_internal(c"%s".as_ptr(), detail.as_ptr());
+            }
+            if !hint.is_empty() {
+                errhint(c"%s".as_ptr(), hint.as_ptr());
+            }
+            hide_statement(ptr::null_mut());
+            errfinish(c"log.rs".as_ptr(), 0, c"pg_bearer".as_ptr());
+        });
     }
 }

@@ -113,7 +113,7 @@ pub(crate) fn is_member(member: &str, group: &str) -> bool {
     oid(member).zip(oid(group)).is_some_and(|(member, group)| is_member_of(member, group))
 }
 
-fn is_member_of(member: RoleId, group: RoleId) -> bool {
+pub(crate) fn is_member_of(member: RoleId, group: RoleId) -> bool {
     // SAFETY: it only reads the catalogs.
     unsafe { pg_sys::is_member_of_role_nosuper(member.0.into(), group.0.into()) }
 }
@@ -137,10 +137,10 @@ impl Caller {
         Self { current, session, authenticated }
     }
 
-    /// Whether the caller can act as the membership's grantor, which `REVOKE` needs.
-    pub(crate) fn may_revoke(&self, membership: &Membership) -> bool {
+    /// Whether the caller may grant and revoke `role`.
+    pub(crate) fn has_admin_on(&self, role: RoleId) -> bool {
         // SAFETY: it only reads the catalogs.
-        unsafe { pg_sys::has_privs_of_role(self.current.0.into(), membership.grantor.0.into()) }
+        unsafe { pg_sys::is_admin_of_role(self.current.0.into(), role.0.into()) }
     }
 
     /// Whether the caller may set another role's password, by the rules of `ALTER ROLE`.

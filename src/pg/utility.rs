@@ -18,6 +18,7 @@ pub(crate) struct RoleChange {
     /// It takes one of the memberships `revoked` from them.
     pub(crate) revoked_from: Vec<RoleId>,
     pub(crate) revoked: Vec<RoleId>,
+    pub(crate) cascades: bool,
     pub(crate) password_of: Option<RoleId>,
 }
 
@@ -81,6 +82,8 @@ unsafe extern "C-unwind" fn process_utility(
 ///
 /// `statement` is a parse tree.
 unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
+    // The statement itself will see what was committed since this transaction last looked.
+    super::roles::see_latest();
     // SAFETY: each node is read as the type that its tag, or its place in the grammar, gives it.
     unsafe {
         let role = |spec: *mut pg_sys::RoleSpec| {
@@ -103,6 +106,7 @@ unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
                 let names = names.filter(|name| !name.is_null()).map(|name| CStr::from_ptr(name).to_bytes());
                 change.revoked = names.filter_map(super::roles::oid).collect();
                 change.revoked_from = roles(statement.grantee_roles);
+                change.cascades = statement.behavior == pg_sys::DropBehavior::DROP_CASCADE;
             }
             NodeTag::T_AlterRoleStmt => {
                 let statement = &*statement.cast::<pg_sys::AlterRoleStmt>();
@@ -120,6 +124,12 @@ unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
                         }
                         b"password" => {
                             change.password_of = role(statement.role);
+                            false
+                        }
+                        // ALTER GROUP ... DROP USER
+                        b"rolemembers" if statement.action < 0 => {
+                            change.revoked.extend(role(statement.role));
+                            change.revoked_from = roles((*option).arg.cast());
                             false
                         }
                         _ => false,

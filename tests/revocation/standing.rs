@@ -260,15 +260,13 @@ fn a_statement_that_is_refused_ends_no_session_of_a_role_that_it_could_not_reach
 fn a_revoke_ends_no_session_of_a_role_from_which_it_can_take_nothing() {
     let (cluster, _) = start();
     link_alice(&cluster);
-    cluster.sql(
-        "CREATE ROLE mallory LOGIN; CREATE ROLE own LOGIN; CREATE ROLE club ADMIN mallory, own ROLE alice",
-    );
+    cluster.sql("CREATE ROLE mallory LOGIN; CREATE ROLE own LOGIN; CREATE ROLE club ADMIN mallory, own");
     cluster.sql(&format!("SELECT bearer.link_role('own', '{}', 'own'); CREATE ROLE other", issuer()));
     let mut mallory = trusted(&cluster, "mallory");
     mallory.sql("GRANT club TO own");
     let (mut own, mut open) = (trusted(&cluster, "own"), [trusted(&cluster, "alice")]);
     own.sql("BEGIN; GRANT club TO other");
-    // Alice has the membership from another grantor, so PostgreSQL only warns.
+    // Alice is no member, so PostgreSQL only warns.
     mallory.sql("REVOKE club FROM own, alice");
     assert_end(&cluster, [own], "role_not_granted");
     assert_stay(&mut open);
@@ -288,6 +286,33 @@ fn a_member_cannot_hold_up_a_change_to_a_group_that_would_end_her_session() {
         session.sql(&format!("BEGIN; {statement}"));
         assert!(run(change), "{statement} held the change up");
         assert_end(&cluster, [session], "role_not_granted");
+    }
+}
+
+#[test]
+fn no_way_to_revoke_a_membership_can_be_held_up_by_the_member() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    cluster.sql("CREATE ROLE other");
+    for (grants, change) in [
+        ("GRANT g TO alice WITH ADMIN TRUE", "ALTER GROUP g DROP USER alice"),
+        (
+            "GRANT g TO m WITH ADMIN TRUE; GRANT g TO alice WITH ADMIN TRUE GRANTED BY m",
+            "REVOKE g FROM m CASCADE",
+        ),
+        ("GRANT g TO m WITH ADMIN TRUE; GRANT m TO alice", "REVOKE g FROM alice; REVOKE m FROM alice"),
+        ("GRANT g TO alice WITH ADMIN TRUE", "REVOKE g FROM alice"),
+    ] {
+        cluster.sql("CREATE ROLE g; CREATE ROLE m");
+        // The DBA's transaction has cached her memberships from before the grant.
+        let mut dba = cluster.admin("postgres");
+        dba.sql("SET statement_timeout = '20s'; BEGIN; SELECT pg_has_role('alice', 'g', 'member')");
+        cluster.sql(grants);
+        let mut session = trusted(&cluster, "alice");
+        session.sql("BEGIN; GRANT g TO other");
+        dba.sql(&format!("{change}; COMMIT"));
+        assert_end(&cluster, [session], "role_not_granted");
+        cluster.sql("DROP ROLE g, m");
     }
 }
 
@@ -366,14 +391,21 @@ fn a_delegated_account_has_no_way_in_once_its_owner_is_dropped() {
 fn a_token_that_is_given_in_place_of_its_id_or_digest_stays_out_of_the_log() {
     let (cluster, _) = start();
     let token = issue(&cluster, "alice");
-    for (call, sqlstate, message) in [
-        ("revoke_token(", "42704", "token_id does not exist"),
-        ("import_token('alice', ", "22023", "64 hexadecimal digits"),
+    for (call, sqlstate) in [
+        ("revoke_token('{}')", "42704"),
+        ("import_token('alice', '{}')", "22023"),
+        ("import_token('nobody', '{}')", "42704"),
+        ("explain_login('{}', NULL, 'postgres')", "22004"),
     ] {
-        assert_eq!(
-            cluster.try_sql(&format!("SELECT bearer.{call}'{token}')")).unwrap_err().sqlstate,
-            sqlstate
-        );
-        assert!(cluster.log().contains(message) && !cluster.log().contains(&token), "{call}");
+        let call = format!("bearer.{}", call.replace("{}", &token));
+        for sql in [format!("SELECT {call}"), format!("DO $$ BEGIN PERFORM {call}; END $$")] {
+            let error = cluster.try_sql(&sql).unwrap_err();
+            assert_eq!(error.sqlstate, sqlstate);
+            assert!(cluster.log().contains(&error.message) && !cluster.log().contains(&token), "{sql}");
+        }
     }
+    // An error that is caught hides nothing of a later one.
+    let caught = "BEGIN PERFORM bearer.revoke_token('x'); EXCEPTION WHEN undefined_object THEN NULL; END";
+    cluster.try_sql(&format!("DO $$ BEGIN {caught}; PERFORM 1 / 0; END $$")).unwrap_err();
+    assert!(cluster.log().contains("STATEMENT:  DO $$ BEGIN BEGIN PERFORM"));
 }
