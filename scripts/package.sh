@@ -108,7 +108,10 @@ task_package() (
   while [ $# -gt 0 ]; do
     case $1 in
       --debug) profile=debug ;;
-      --out) out=${2:?--out needs a folder} && shift ;;
+      --out)
+        out=$(cd "$CALLED_FROM" && realpath -m "${2:?--out needs a folder}")
+        shift
+        ;;
       *) die "usage: ./dev package [--debug] [--out FOLDER]" ;;
     esac
     shift
