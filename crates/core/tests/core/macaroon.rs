@@ -33,7 +33,7 @@ fn only_what_parses_is_a_macaroon_under_another_prefix() {
     let mut world = World::ory(&[]);
     let token = narrowed(json!({}), &[]);
     world.admits(token.replacen("mc", "own", 1));
-    for api_key in ["sk_v1_abc_def", "mc_v1_a.b"] {
+    for api_key in ["sk_v1_abc_def", "sk_v1_abcdefghijkl_def", "mc_v1_a.b"] {
         world.gives(api_key, "provider_unavailable");
     }
     world.set(&[("profile", ""), ("macaroon_secrets_file", "")]).gives(token, "token_malformed");

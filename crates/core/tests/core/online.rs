@@ -332,3 +332,23 @@ fn an_opaque_token_is_denied_by_itself_and_never_by_a_key() {
     assert!(world.config.findings[0].problem.message.starts_with("line 2 names a key"));
     assert!(world.set(&[("validation", "both")]).config.findings.is_empty());
 }
+
+#[test]
+fn a_bad_request_is_the_servers_own_fault_only_if_it_names_the_client() {
+    let world = &mut World::online("oidc");
+    // Whether a trial question counts as answered, and whether the hint is about the server's credentials.
+    for (status, body, is_answered, blames_client) in [
+        (200, json!({"active": false}), true, false),
+        (400, json!({"error": "invalid_request"}), true, false),
+        (400, json!({"error": "invalid_client"}), false, true),
+        (401, json!({}), false, true),
+        (500, json!({}), false, false),
+    ] {
+        let refusal = world.answering(status, &body).decide("opaque").outcome.unwrap_err();
+        let hint = refusal.wording(None).hint.unwrap();
+        assert_eq!(hint.contains("client_secret_file"), blames_client, "{status} {body}");
+        let trial =
+            world.config.issuer(ISSUER).unwrap().try_asking(|_| Ok(world.host.reply.clone().unwrap()));
+        assert_eq!(trial.is_ok(), is_answered, "{status} {body}");
+    }
+}

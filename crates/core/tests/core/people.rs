@@ -180,6 +180,7 @@ fn the_guard_judges_the_memberships_that_she_would_have() {
         &[
             (json!({}), ACCEPTED, "revoke writers"),
             (json!({"groups": ["readers", "writers"]}), "superuser_not_allowed", ""),
+            (json!({"groups": ["writers"]}), "superuser_not_allowed", "revoke readers"),
         ],
     );
 }
