@@ -60,9 +60,15 @@ impl Model {
         let namesake = Role { name: name.clone(), ..self.newcomer() };
         let claims = serde_json::json!({"iss": format!("{}/other", issuer()), "sub": identity, "name": name, "groups": ["readers"]});
         let elsewhere = self.key.sign(&patched(crate::claims(serde_json::json!({})), claims));
+        // Both issuers have the one deny file, which is searched first.
+        let is_denied = self.truth.denies_person(&self.truth.roles[at]);
         for server in &self.servers {
             server.refuses(&*name, &self.token_of(&namesake), "identity_mismatch");
-            server.refuses((&*name, "template1"), &elsewhere, "identity_mismatch");
+            server.refuses(
+                (&*name, "template1"),
+                &elsewhere,
+                if is_denied { "token_denied" } else { "identity_mismatch" },
+            );
         }
         Some(format!("others ask for {name}"))
     }

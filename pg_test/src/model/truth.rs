@@ -89,7 +89,7 @@ impl Truth {
         }
     }
 
-    fn denies_person(&self, role: &Role) -> bool {
+    pub(super) fn denies_person(&self, role: &Role) -> bool {
         role.identity.as_ref().is_some_and(|identity| self.denied.contains(identity))
     }
 }
