@@ -1,8 +1,9 @@
 //! What a run must not leave behind: a crash, a token in a file, or a postmaster that has grown.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::process::Command;
+use std::time::Duration;
+use std::{fs, thread};
 
 use pg_test::{Cluster, Session};
 
@@ -71,10 +72,19 @@ impl Footprint {
         let status = fs::read_to_string(format!("/proc/{pid}/status")).expect("read the postmaster's status");
         let field = |name| status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
         let kilobytes = |name| field(name).and_then(|text| text.parse::<u64>().ok()).expect("a size in kB");
-        let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).expect("list the postmaster's descriptors");
+        let open = || -> BTreeSet<_> {
+            let entries = fs::read_dir(format!("/proc/{pid}/fd")).expect("list the postmaster's descriptors");
+            entries
+                .flatten()
+                .flat_map(|entry| fs::read_link(entry.path()).map(|to| (entry.path(), to)))
+                .collect()
+        };
+        // A busy postmaster often has a client's socket in hand, but not the same one for long.
+        let first = open();
+        thread::sleep(Duration::from_millis(50));
         Self {
             memory_kb: kilobytes("RssAnon:") + kilobytes("VmSwap:"),
-            descriptors: descriptors.count() as u64,
+            descriptors: first.intersection(&open()).count() as u64,
         }
     }
 
