@@ -64,8 +64,10 @@ fn losers(change: &RoleChange, group: RoleId, caller: &Caller) -> Vec<RoleId> {
     let mut losers: Vec<_> =
         change.revoked_from.iter().copied().filter(|role| is_member_of(*role, group)).collect();
     let mut rows = if change.cascades { CATALOG.members(group) } else { Vec::new() };
-    while let Some(at) = rows.iter().position(|row| losers.contains(&row.grantor)) {
-        losers.push(rows.swap_remove(at).member);
+    let mut next = 0;
+    while let Some(&grantor) = losers.get(next) {
+        losers.extend(rows.extract_if(.., |row| row.grantor == grantor).map(|row| row.member));
+        next += 1;
     }
     losers
 }
