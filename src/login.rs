@@ -83,12 +83,11 @@ fn admit(port: &Port, line: Line<'_>, token: &[u8]) -> Result<Verdict, Refusal> 
     pg::reload::apply_pending();
     let mut verdict = judge(token, &login, &Server::for_login(), &mut Trace::default());
     if let Some(wanted) = verdict.wanted.take() {
-        let has_changed = people::bring_in_line(&wanted);
-        verdict.outcome =
-            verdict.outcome.and_then(|admission| match has_changed? || admission.role.is_none() {
-                true => admission.settled(&wanted, &login, &config::current(), CATALOG, pg::now()),
-                false => Ok(admission),
-            });
+        let changed = people::bring_in_line(&wanted);
+        verdict.outcome = verdict.outcome.and_then(|admission| {
+            changed?;
+            admission.settled(&wanted, &login, &config::current(), CATALOG, pg::now())
+        });
     }
     if let Ok(admission) = &verdict.outcome {
         if let Some(identity) = admission.identity.as_ref().filter(|_| admission.names_application) {
@@ -119,6 +118,7 @@ pub(crate) fn without_token(port: &Port) {
     {
         return sessions::open(role, &Standing::default(), None);
     }
+    let _frozen = CATALOG.freeze();
     match standing(
         Case { role: Some(role), bearer: None, seen: None },
         &config::current(),

@@ -3,7 +3,7 @@
 use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::config::Setting;
 use pg_bearer_core::label::{Link, LinkKey, Source};
-use pg_bearer_core::people::{MAX_NAME_BYTES, Wanted, check_name, provisioner};
+use pg_bearer_core::people::{MAX_NAME_BYTES, Plan, Wanted, check_name, provisioner};
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Reason, Refusal};
 use pgrx::PgSqlErrorCode::*;
@@ -37,9 +37,14 @@ pub(crate) fn create_role(name: &str, bytes: &[u8], can_login: bool) -> RoleId {
     roles::oid(bytes).expect("the role has just been created")
 }
 
+fn plan_for(wanted: &Wanted) -> Result<Plan, Refusal> {
+    let _frozen = CATALOG.freeze();
+    wanted.plan(CATALOG)
+}
+
 /// The login's side. It waits for no other process unless there is something to change.
-pub(crate) fn bring_in_line(wanted: &Wanted) -> Result<bool, Refusal> {
-    let plan = wanted.plan(CATALOG)?;
+pub(crate) fn bring_in_line(wanted: &Wanted) -> Result<(), Refusal> {
+    let plan = plan_for(wanted)?;
     if plan.is_empty() || pg::is_standby() {
         if plan.is_empty() && !plan.skipped.is_empty() {
             pg::log::note(format!(
@@ -48,17 +53,17 @@ pub(crate) fn bring_in_line(wanted: &Wanted) -> Result<bool, Refusal> {
                 plan.describe()
             ));
         }
-        return Ok(false);
+        return Ok(());
     }
     // Of many logins by one person, the first does the work.
     let reply =
-        pg::labels::in_turn(LinkKey::of(&wanted.issuer, &wanted.identity), || match wanted.plan(CATALOG) {
+        pg::labels::in_turn(LinkKey::of(&wanted.issuer, &wanted.identity), || match plan_for(wanted) {
             Ok(plan) if !plan.is_empty() => helper::call("pg_bearer_provision", &wanted.to_bytes()),
             _ => Some(DONE.to_owned()),
         });
     roles::look_afresh();
     let (cause, hint) = match reply.as_deref() {
-        Some(DONE) => return Ok(true),
+        Some(DONE) => return Ok(()),
         None => ("no background worker slot is free", "Raise max_worker_processes, and restart the server."),
         Some("") => (
             "the process that makes the change has died",
@@ -69,7 +74,7 @@ pub(crate) fn bring_in_line(wanted: &Wanted) -> Result<bool, Refusal> {
         }
     };
     // If another login has taken the name meanwhile, that is the better reason.
-    wanted.plan(CATALOG)?;
+    plan_for(wanted)?;
     Err(Refusal::ChangeFailed { cause: cause.to_owned(), hint: hint.to_owned() })
 }
 
@@ -95,7 +100,7 @@ pub(crate) fn provision(request: &[u8]) -> String {
 
 /// Returns what it has done, if anything.
 fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
-    let mut plan = wanted.plan(CATALOG)?;
+    let mut plan = plan_for(wanted)?;
     if let Some(name) = &plan.name {
         if !roles::suits_every_database(name) {
             raise(
@@ -105,7 +110,7 @@ fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
             );
         }
         pg::labels::lock_name(name);
-        plan = wanted.plan(CATALOG)?;
+        plan = plan_for(wanted)?;
     }
     if plan.is_empty() {
         return Ok(None);

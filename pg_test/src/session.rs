@@ -88,6 +88,8 @@ pub enum Credential<'a> {
     None,
     /// A token over OAUTHBEARER; an empty one only asks for the issuer, as psql does at first.
     Bearer(&'a str),
+    /// The same, but first it runs this, while the server waits.
+    Late(&'a str, &'a (dyn Fn() + Sync)),
     Password(&'a str),
     Scram(&'a str),
     /// Never answers, and never hangs up.
@@ -192,7 +194,13 @@ impl Session {
             (AUTHENTICATION_OK | SASL_FINAL, _) | (_, Credential::Stall) => return Ok(()),
             (CLEARTEXT_PASSWORD, Credential::Password(password)) => [password.as_bytes(), b"\0"].concat(),
             (SASL, Credential::Bearer(token)) => sasl::oauth_first(token),
-            (SASL_CONTINUE, Credential::Bearer(_)) => sasl::OAUTH_ACKNOWLEDGEMENT.into(),
+            (SASL, Credential::Late(token, meanwhile)) => {
+                meanwhile();
+                sasl::oauth_first(token)
+            }
+            (SASL_CONTINUE, Credential::Bearer(_) | Credential::Late(..)) => {
+                sasl::OAUTH_ACKNOWLEDGEMENT.into()
+            }
             (SASL, Credential::Scram(_)) => sasl::scram_first(),
             (SASL_CONTINUE, Credential::Scram(password)) => {
                 sasl::scram_final(password, &request.text(request.0.len()))

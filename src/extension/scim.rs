@@ -23,6 +23,7 @@ fn scim_token_id() -> Option<String> {
     let session = sessions::live(|record| record.pid == pg::process::id()).pop()?;
     let bearer = session.bearer.as_ref()?;
     let Holder::Issued(id) = &bearer.holder else { return None };
+    let _frozen = CATALOG.freeze();
     (pg::now() < bearer.expires? && session.standing(&config::current()).is_ok()).then(|| id.clone())
 }
 
@@ -79,9 +80,7 @@ fn review_sessions(role: Option<Oid>, wait: Option<bool>) {
     need_superuser();
     let role = RoleId(required(role, "role").to_u32());
     let is_concerned = |record: &Record| record.role == role || record.depends_on(role);
-    let concerned = sessions::live(is_concerned);
-    roles::see_latest();
-    sessions::review(&concerned, &config::current());
+    sessions::review(&sessions::live(is_concerned), &config::current());
     let deadline = Instant::now() + EXIT_PATIENCE;
     let ending = sessions::live(|record| record.is_ending && is_concerned(record));
     while wait == Some(true)

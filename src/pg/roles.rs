@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString, c_int};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pg_bearer_core::catalog::{Catalog, Membership, Role, RoleId};
+use pg_bearer_core::catalog::{Catalog, Frozen, Membership, Role, RoleId};
 use pg_bearer_core::label::LinkKey;
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
 
@@ -13,9 +13,37 @@ use super::{SqlText, from_timestamp, labels, scan, sql_text, sys};
 /// Every use needs an open transaction, as authentication and SQL functions have.
 pub(crate) const CATALOG: &dyn Catalog = &Roles;
 
+/// Each catalog that a decision reads, with its indexes, in the order in which `REINDEX` locks them.
+const RELATIONS: [u32; 7] = [
+    pg_sys::AuthIdRelationId.to_u32(),
+    pg_sys::AuthIdRolnameIndexId,
+    pg_sys::AuthIdOidIndexId,
+    sys::AuthMemRelationId,
+    sys::AuthMemMemRoleIndexId,
+    sys::SharedSecLabelRelationId,
+    sys::SharedSecLabelObjectIndexId,
+];
+
 struct Roles;
 
 impl Catalog for Roles {
+    /// PostgreSQL takes in others' commits whenever it takes a lock that it does not hold yet, and only
+    /// then. So this takes beforehand each lock that a read would, none of which holds up a writer.
+    fn freeze(&self) -> Frozen {
+        const READ: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+        // SAFETY: the arguments are plain values, and the counter is this process's own.
+        let has_seen_changes = unsafe {
+            RELATIONS.iter().for_each(|id| pg_sys::LockRelationOid((*id).into(), READ));
+            pg_sys::SharedInvalidMessageCounter > 0
+        };
+        // Matching pg_hba.conf has cached the role from before those.
+        if has_seen_changes && super::is_authenticating() {
+            look_afresh();
+        }
+        // SAFETY: each was locked above.
+        Frozen(|| RELATIONS.iter().for_each(|id| unsafe { pg_sys::UnlockRelationOid((*id).into(), READ) }))
+    }
+
     fn role_id(&self, name: &str) -> Option<RoleId> {
         oid(name)
     }

@@ -8,17 +8,18 @@ use crate::pg::locks::{self, Obstacle};
 use crate::pg::records::Record;
 use crate::pg::{self, roles};
 
-/// Ends those of `sessions` that are not in good standing. They must have been copied before the
-/// transaction last looked for changes, or one could know of a grant that this process does not.
+/// Ends those of `sessions` that are not in good standing. It looks at the catalogs after they were
+/// copied, so none knows of a grant that this process does not.
 pub(crate) fn review(sessions: &[Session], config: &Config) {
-    let passes = |session: &&Session| session.standing(config).map(|found| session.update(&found)).is_ok();
-    let suspects: Vec<_> = sessions.iter().filter(|session| !passes(session)).collect();
-    if !suspects.is_empty() {
-        roles::look_afresh();
+    if sessions.is_empty() {
+        return;
     }
-    for session in suspects {
-        if let Err(refusal) = session.standing(config) {
-            end(session, &refusal.wording(session.identity.as_deref()));
+    let _frozen = roles::CATALOG.freeze();
+    roles::look_afresh();
+    for session in sessions {
+        match session.standing(config) {
+            Ok(found) => session.update(&found),
+            Err(refusal) => end(session, &refusal.wording(session.identity.as_deref())),
         }
     }
 }

@@ -2,12 +2,10 @@
 
 use std::thread;
 
-use pg_test::{Line, Route, assert_mentions, wait_until};
+use pg_test::{Line, Route, assert_mentions};
 use serde_json::json;
 
 use crate::*;
-
-const HELPERS: &str = "FROM pg_stat_activity WHERE backend_type = 'pg_bearer provisioner'";
 
 /// `explain_login()` makes no change, so it cannot see one fail.
 #[track_caller]
@@ -88,11 +86,6 @@ fn behind_a_dbas_lock_the_login_times_out_and_frees_its_slot() {
     assert_eq!(catalogs(&cluster), before);
     cluster.unset("authentication_timeout").reload();
     cluster.admits("bea", &changed);
-}
-
-fn wait_for_helpers_behind_locks(cluster: &Cluster, count: usize) {
-    let sql = format!("SELECT count(*) {HELPERS} AND wait_event_type = 'Lock'");
-    wait_until("the helpers wait", || cluster.sql(&sql) == count.to_string());
 }
 
 #[test]

@@ -5,13 +5,14 @@ mod failures;
 mod first_login;
 mod groups;
 mod links;
+mod races;
 mod recipes;
 mod scim;
 mod story;
 
 use std::sync::LazyLock;
 
-use pg_test::{Builder, Cluster, Key, Line, Route, Session, claims, now, offline, patched};
+use pg_test::{Builder, Cluster, Key, Line, Route, Session, claims, now, offline, patched, wait_until};
 use serde_json::{Value, json};
 
 static KEY: LazyLock<Key> = LazyLock::new(|| Key::new("k1", "ES256"));
@@ -28,6 +29,8 @@ const ROLES: &str = "
     CREATE ROLE readers; CREATE ROLE writers; CREATE ROLE auditors; CREATE ROLE shared LOGIN;
     CREATE ROLE sso CREATEROLE;
     GRANT readers, writers TO sso WITH ADMIN TRUE, INHERIT FALSE, SET FALSE";
+
+const HELPERS: &str = "FROM pg_stat_activity WHERE backend_type = 'pg_bearer provisioner'";
 
 /// A cluster with the settings for roles at first login, and no roles.
 fn empty() -> Builder {
@@ -75,4 +78,9 @@ fn catalogs(cluster: &Cluster) -> String {
         "SELECT xmin::text, ctid::text FROM pg_authid UNION ALL SELECT xmin::text, ctid::text FROM pg_auth_members
          UNION ALL SELECT xmin::text, ctid::text FROM pg_shseclabel",
     )
+}
+
+fn wait_for_helpers_behind_locks(cluster: &Cluster, count: usize) {
+    let sql = format!("SELECT count(*) {HELPERS} AND wait_event_type = 'Lock'");
+    wait_until("the helpers wait", || cluster.sql(&sql) == count.to_string());
 }

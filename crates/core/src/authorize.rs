@@ -119,7 +119,7 @@ impl Authorizer<'_> {
         let role =
             own_plan.as_ref().map_or(requested.map(Some).ok_or(Refusal::RoleUnknown), |plan| Ok(plan.role));
         let admission = role.and_then(|role| self.admit(token, facts, role)).and_then(|admission| {
-            check_superuser(admission.role, own_plan, rules, login, catalog)?;
+            check_superuser(admission.role, own_plan, rules.allow_superuser, login, catalog)?;
             Ok(Admission {
                 allowed_from,
                 only_database: login.database.filter(|_| bound).map(str::to_owned),
@@ -237,6 +237,7 @@ impl Admission {
         catalog: &dyn Catalog,
         now: Time,
     ) -> Result<Self, Refusal> {
+        let _frozen = catalog.freeze();
         if !wanted.plan(catalog)?.is_empty() {
             return Err(Refusal::ChangeFailed {
                 cause: "somebody else has changed the role meanwhile".to_owned(),
@@ -245,6 +246,7 @@ impl Admission {
         }
         let role = Some(catalog.role_id(login.role).ok_or(Refusal::RoleUnknown)?);
         let standing = standing(Case { role, bearer: Some(&self.bearer), seen: None }, config, catalog, now)?;
+        check_superuser(role, None, wanted.allow_superuser, login, catalog)?;
         Ok(Self { role, standing, ..self })
     }
 }
@@ -355,11 +357,11 @@ fn check_mapping(
 fn check_superuser(
     role: Option<RoleId>,
     plan: Option<Plan>,
-    rules: &Rules,
+    is_allowed: bool,
     login: &Login<'_>,
     catalog: &dyn Catalog,
 ) -> Result<(), Refusal> {
-    if matches!(login.line.mapping, Mapping::PostgreSql(_)) || rules.allow_superuser {
+    if matches!(login.line.mapping, Mapping::PostgreSql(_)) || is_allowed {
         return Ok(());
     }
     let superuser = match plan {

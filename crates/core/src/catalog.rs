@@ -8,6 +8,9 @@ use crate::label::{Account, Label, LinkKey};
 
 /// The shared catalogs.
 pub trait Catalog {
+    /// Has all reads show the catalogs as they are now, until the result is dropped. A decision that
+    /// read on both sides of somebody's commit could admit whom neither side admits. Do not nest these.
+    fn freeze(&self) -> Frozen;
     /// The role called `name`, if there is one.
     fn role_id(&self, name: &str) -> Option<RoleId>;
     /// `None` once the role is dropped.
@@ -22,6 +25,16 @@ pub trait Catalog {
     fn namesakes(&self, name: &str) -> Vec<RoleId>;
     /// Every role whose link has this key, and perhaps others.
     fn listed_under(&self, key: LinkKey) -> Vec<RoleId>;
+}
+
+/// Calls its function when it is dropped.
+#[must_use]
+pub struct Frozen(pub fn());
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        self.0();
+    }
 }
 
 /// A role's OID.

@@ -7,7 +7,7 @@ use crate::check::Checked;
 use crate::config::{Config, Issuer};
 use crate::people::Wanted;
 use crate::text::quote;
-use crate::verify::{Credential, Signatures, Verifier};
+use crate::verify::{Credential, Signatures, Verified, Verifier};
 use crate::{Admission, Host, Login, Refusal, Time, Trace};
 
 /// The end of a login.
@@ -97,20 +97,23 @@ impl Path<'_> {
 
             let verified = verifier.verify(self.signatures, &credential, trace)?;
             identity = verified.reported_identity();
-            let now = clock();
-            let mut admission = authorize(
-                Authorizer { login, config, host, now },
-                verified.check(login, config, now, trace)?,
-                trace,
-            )?;
+            let mut judge = |token: &Verified<'_>, now, trace: &mut Trace| {
+                authorize(
+                    Authorizer { login, config, host, now },
+                    token.check(login, config, now, trace)?,
+                    trace,
+                )
+            };
+            let frozen = host.catalog().freeze();
+            let admission = judge(&verified, clock(), trace)?;
+            drop(frozen);
 
             // With `validation = both`, the provider hears only of tokens that would get in without it.
-            if let Some(answer) = verifier.confirm(&credential, &verified, trace)? {
-                let now = clock();
-                verified.check(login, config, now, &mut Trace::default())?;
-                let checked = answer.check(login, config, now, trace)?;
-                admission.join(authorize(Authorizer { login, config, host, now }, checked, trace)?);
-            }
+            let Some(answer) = verifier.confirm(&credential, &verified, trace)? else { return Ok(admission) };
+            // The clock and the catalogs have moved on meanwhile.
+            let (_frozen, now) = (host.catalog().freeze(), clock());
+            let mut admission = judge(&verified, now, &mut Trace::default())?;
+            admission.join(judge(&answer, now, trace)?);
             Ok(admission)
         };
         let outcome = admit();

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use pg_bearer_core::catalog::{Catalog, Membership, Role, RoleId};
+use pg_bearer_core::catalog::{Catalog, Frozen, Membership, Role, RoleId};
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::label::LinkKey;
@@ -96,6 +96,10 @@ impl FakeHost {
 }
 
 impl Catalog for FakeHost {
+    fn freeze(&self) -> Frozen {
+        Frozen(|| ())
+    }
+
     fn role_id(&self, name: &str) -> Option<RoleId> {
         Some(self.id(name)).filter(|id| self.role(*id).is_some())
     }
