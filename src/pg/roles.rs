@@ -167,23 +167,20 @@ impl Caller {
 
     /// Whether the caller may grant and revoke `role`.
     pub(crate) fn has_admin_on(&self, role: RoleId) -> bool {
-        // SAFETY: it only reads the catalogs.
-        unsafe { pg_sys::is_admin_of_role(self.current.0.into(), role.0.into()) }
-    }
-
-    /// Whether the caller may set another role's password, by the rules of `ALTER ROLE`.
-    pub(crate) fn administers(&self, role: RoleId) -> bool {
         // This is `is_admin_of_role` from the role's side. That function walks all of the caller's
         // memberships at each call, and a provisioning account has one for every user.
         let confers_admin = |row: &Membership| {
             row.admin && (row.member == self.current || is_member_of(self.current, row.member))
         };
+        CATALOG.is_superuser(self.current)
+            || role != self.current && memberships(Cache::AUTHMEMROLEMEM, role).iter().any(confers_admin)
+    }
+
+    /// Whether the caller may set another role's password, by the rules of `ALTER ROLE`.
+    pub(crate) fn administers(&self, role: RoleId) -> bool {
         CATALOG.role(self.current).is_some_and(|caller| {
             caller.is_superuser
-                || caller.can_create_roles
-                    && role != self.current
-                    && !CATALOG.is_superuser(role)
-                    && memberships(Cache::AUTHMEMROLEMEM, role).iter().any(confers_admin)
+                || caller.can_create_roles && !CATALOG.is_superuser(role) && self.has_admin_on(role)
         })
     }
 }

@@ -148,7 +148,7 @@ fn claims(args: &Args, now: SystemTime) -> Result<Value> {
     let now = now.duration_since(UNIX_EPOCH).or_could_not("read the clock")?.as_secs();
     let mut id = [0; 16];
     openssl::rand::rand_bytes(&mut id).or_could_not("make a token id")?;
-    claims["jti"] = json!(id.map(|byte| format!("{byte:02x}")).concat());
+    claims["jti"] = json!(pg_bearer_core::text::hex(&id));
     claims["iat"] = json!(now);
     claims["nbf"] = json!(now);
     claims["exp"] = json!(now + args.ttl.as_secs());

@@ -16,7 +16,6 @@ mod syntax;
 mod users;
 
 use std::env;
-use std::net::IpAddr;
 use std::path::{self, PathBuf};
 
 use ipnet::IpNet;
@@ -147,10 +146,7 @@ fn grant(text: &str) -> std::result::Result<(String, String), &'static str> {
 }
 
 fn network(text: &str) -> std::result::Result<IpNet, &'static str> {
-    let text = text.trim();
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .or(Err("expected an address such as 10.0.0.0/8"))
+    pg_bearer_core::text::network(text.trim()).ok_or("expected an address such as 10.0.0.0/8")
 }
 
 fn setting(text: &str) -> std::result::Result<(Setting, String), String> {

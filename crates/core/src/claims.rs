@@ -1,11 +1,9 @@
 //! Typed reads of a token's claims. A claim of the wrong type, or a repeated one, refuses.
 
-use std::net::IpAddr;
-
 use ipnet::IpNet;
 
 use crate::json::Json;
-use crate::{Refusal, Time};
+use crate::{Refusal, Time, text};
 
 /// A JSON object of claims.
 #[derive(Clone)]
@@ -82,8 +80,7 @@ impl Claims {
 
     /// A list of CIDR ranges or single addresses.
     pub(crate) fn networks(&self, path: &str) -> Result<Option<Vec<IpNet>>, Refusal> {
-        let parse = |text: &str| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-        let parse_all = |texts: Vec<&str>| texts.into_iter().map(parse).collect::<Option<_>>();
+        let parse_all = |texts: Vec<&str>| texts.into_iter().map(text::network).collect::<Option<_>>();
         self.texts(path)?
             .map(|texts| parse_all(texts).ok_or_else(|| invalid(path, "a list of CIDR ranges")))
             .transpose()

@@ -1,10 +1,12 @@
-//! Reading files as people save them, and quoting other people's text for a log.
+//! Reading files and values as people write them, and writing text for logs and names.
 
 use std::fmt::Write;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::net::IpAddr;
 use std::path::Path;
 
+use ipnet::IpNet;
 use zeroize::Zeroizing;
 
 /// Long enough for any real issuer URL or identity to be told from its neighbours.
@@ -117,4 +119,15 @@ pub(crate) fn fits(pattern: &str, text: &str) -> bool {
 /// The soft hyphen, and the zero-width and direction marks that come along when text is copied.
 pub(crate) fn is_invisible(c: char) -> bool {
     matches!(c, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{202A}'..='\u{202E}' | '\u{2060}'..='\u{2069}' | '\u{FEFF}')
+}
+
+/// Two lower-case digits for each byte.
+pub fn hex(bytes: &[u8]) -> String {
+    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
+    bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
+}
+
+/// Reads a CIDR range, or a single address.
+pub fn network(text: &str) -> Option<IpNet> {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
 }

@@ -143,18 +143,22 @@ impl CacheFile<'_> {
         fs::rename(temporary, &self.path)
     }
 
-    /// Returns `None` if another process still holds the lock after `patience`.
     fn lock(&self, patience: Duration) -> io::Result<Option<File>> {
         self.path.parent().map(fs::create_dir_all).transpose()?;
         let file = File::options().create(true).append(true).open(self.path.with_extension("lock"))?;
-        let began = Instant::now();
-        loop {
-            match file.try_lock() {
-                Ok(()) => return Ok(Some(file)),
-                Err(TryLockError::Error(error)) => return Err(error),
-                Err(TryLockError::WouldBlock) if began.elapsed() >= patience => return Ok(None),
-                Err(TryLockError::WouldBlock) => thread::sleep(LOCK_POLL),
-            }
+        Ok(lock_within(&file, patience)?.then_some(file))
+    }
+}
+
+/// Locks `file`. Returns false if another process still holds it after `patience`.
+pub fn lock_within(file: &File, patience: Duration) -> io::Result<bool> {
+    let began = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(true),
+            Err(TryLockError::Error(error)) => return Err(error),
+            Err(TryLockError::WouldBlock) if began.elapsed() >= patience => return Ok(false),
+            Err(TryLockError::WouldBlock) => thread::sleep(LOCK_POLL),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
-use pg_bearer_core::text::quote;
+use pg_bearer_core::text::{hex, quote};
 use pg_bearer_core::{KeyNeed, Outage, ProviderKeys, Question, Reply};
 use ring::digest::{Context, SHA256};
 
@@ -159,9 +159,4 @@ fn provider_keys(document: &Document, just_fetched: bool) -> Result<ProviderKeys
         )
     })?;
     Ok(ProviderKeys { keys, fetched_at: document.fetched_at, just_fetched })
-}
-
-fn hex(bytes: &[u8]) -> String {
-    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
-    bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
 }

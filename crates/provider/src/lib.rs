@@ -1,6 +1,6 @@
 //! Talks to identity providers, and keeps what they say in files that all backends share.
 //!
-//! The server uses [`Client`]. The `pg_bearer` command uses only [`Http`] and [`Discovery`].
+//! The server uses [`Client`], and the `pg_bearer` command the rest.
 //! Nothing here knows PostgreSQL. A method that may block says so; the server runs those on a thread.
 
 #![forbid(unsafe_code)]
@@ -16,6 +16,7 @@ mod state;
 mod system_roots;
 mod tls;
 
+pub use cache::lock_within;
 pub use client::Client;
 pub use discovery::Discovery;
 pub use http::Http;

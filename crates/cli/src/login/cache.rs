@@ -1,13 +1,14 @@
 //! The tokens that `login` keeps between runs.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::PathBuf;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use pg_bearer_provider::lock_within;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -88,12 +89,8 @@ impl Cache {
         let path = self.path.with_extension("lock");
         let action = format!("lock \"{}\"", path.display());
         let file = File::options().append(true).create(true).mode(0o600).open(&path).or_could_not(&action)?;
-        let started = Instant::now();
-        while started.elapsed() < if patient { QUIET_WAIT } else { LONGEST_WAIT } {
-            match file.try_lock() {
-                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(20)),
-                outcome => return outcome.map(|()| file).or_could_not(&action),
-            }
+        if lock_within(&file, if patient { QUIET_WAIT } else { LONGEST_WAIT }).or_could_not(&action)? {
+            return Ok(file);
         }
         if !patient {
             return Err(Failure::new("another \"pg_bearer login\" is still signing in"));

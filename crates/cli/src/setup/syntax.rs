@@ -1,6 +1,6 @@
 //! Writing text so that each file reads it back as that text, and as nothing more.
 
-use pg_bearer_core::text::quote;
+use pg_bearer_core::text::{hex, quote};
 
 use crate::failure::{Failure, Result};
 
@@ -14,7 +14,7 @@ pub(super) fn word<'a>(what: &str, text: &'a str) -> Result<&'a str> {
 
 /// A short name that differs for each text.
 pub(super) fn tag(text: &str) -> String {
-    openssl::sha::sha256(text.as_bytes())[..6].iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(&openssl::sha::sha256(text.as_bytes())[..6])
 }
 
 /// An identifier in SQL, or a token in `pg_hba.conf`.

@@ -76,9 +76,7 @@ impl Issuer {
         let reply = send(question)?;
         match reply::claims(self.policy.profile.dialect, &reply) {
             // A provider may call such a token a bad request.
-            _ if reply.status == 400 && !String::from_utf8_lossy(&reply.body).contains("invalid_client") => {
-                Ok(())
-            }
+            _ if reply.status == 400 && !reply::blames_client(&reply) => Ok(()),
             Err(Refusal::ProviderUnavailable(outage)) => Err(outage),
             _ => Ok(()),
         }

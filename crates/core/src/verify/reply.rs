@@ -12,9 +12,8 @@ pub(super) fn claims(dialect: Dialect, reply: &Reply) -> Result<Claims, Refusal>
             return Err(Refusal::TokenInactive { cause: None });
         }
         (Dialect::RoachprodWhoami, 403) => return Err(Refusal::AddressRefusedByProvider),
-        // RFC 6749, section 5.2, lets a server answer `invalid_client` with 400.
         (Dialect::Introspection | Dialect::OryVerify, status @ (400 | 401 | 403))
-            if status != 400 || has_error(reply, "invalid_client") =>
+            if status != 400 || blames_client(reply) =>
         {
             let hint = "The provider does not accept this server's credentials. Check client_id and client_secret_file.";
             return Err(Refusal::ProviderUnavailable(Outage::new(
@@ -37,9 +36,11 @@ pub(super) fn claims(dialect: Dialect, reply: &Reply) -> Result<Claims, Refusal>
     }
 }
 
-fn has_error(reply: &Reply, code: &str) -> bool {
-    Json::parse_object(&reply.body)
-        .is_some_and(|body| body.member("error").ok().flatten().and_then(Json::as_str) == Some(code))
+/// RFC 6749, section 5.2, lets a server answer `invalid_client` with 400.
+pub(super) fn blames_client(reply: &Reply) -> bool {
+    Json::parse_object(&reply.body).is_some_and(|body| {
+        body.member("error").ok().flatten().and_then(Json::as_str) == Some("invalid_client")
+    })
 }
 
 /// The provider was reached, and its answer makes no sense.

@@ -340,6 +340,7 @@ fn a_bad_request_is_the_servers_own_fault_only_if_it_names_the_client() {
     for (status, body, is_answered, blames_client) in [
         (200, json!({"active": false}), true, false),
         (400, json!({"error": "invalid_request"}), true, false),
+        (400, json!({"error": "invalid_request", "error_uri": "/errors#invalid_client"}), true, false),
         (400, json!({"error": "invalid_client"}), false, true),
         (401, json!({}), false, true),
         (500, json!({}), false, false),
