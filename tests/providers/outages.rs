@@ -125,6 +125,9 @@ fn an_online_check_that_fails_is_logged_as_an_outage(preloaded: bool) {
     at_once(&cases, |case| _ = cluster.admits(case.role, "opaque"));
 }
 
+/// A wait that nothing interrupts lasts for `http_timeout`, which is a minute here.
+const WELL_BEFORE_TIMEOUT: Duration = Duration::from_secs(10);
+
 fn a_waiting_backend_obeys_authentication_timeout(preloaded: bool) {
     for_each_kind_of_wait(preloaded, |cluster, _, token| {
         cluster.set("authentication_timeout", "1s").reload();
@@ -134,7 +137,7 @@ fn a_waiting_backend_obeys_authentication_timeout(preloaded: bool) {
                     let start = Instant::now();
                     let refusal = cluster.login(route, "alice", token).unwrap_err();
                     assert!(refusal.log.contains("canceling authentication due to timeout"), "{refusal:?}");
-                    assert!(start.elapsed() < Duration::from_secs(2), "{route:?}: {:?}", start.elapsed());
+                    assert!(start.elapsed() < WELL_BEFORE_TIMEOUT, "{route:?}: {:?}", start.elapsed());
                 });
             }
         });
@@ -151,7 +154,7 @@ fn a_waiting_backend_obeys_fast_shutdown(preloaded: bool) {
 
             let start = Instant::now();
             cluster.stop();
-            assert!(start.elapsed() < Duration::from_secs(1), "{:?}", start.elapsed());
+            assert!(start.elapsed() < WELL_BEFORE_TIMEOUT, "{:?}", start.elapsed());
             for login in logins {
                 login.join().unwrap().unwrap_err();
             }

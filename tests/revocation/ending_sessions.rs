@@ -212,7 +212,7 @@ fn a_session_ends_when_its_token_expires_if_so_configured() {
     let setup = Setup::new();
     setup.cluster.set("pg_bearer.clock_skew", "0").set("pg_bearer.end_session_at_expiry", "on").reload();
     let exp = now() + 5;
-    let expiry = instant_of(exp);
+    let deadline = instant_of(exp) + DEADLINE;
     let mut later = setup.open(Route::OAuth, json!({}));
     let mut sessions = setup.open_every_kind(json!({"exp": exp}));
     // Neither its own timeouts nor a reset of its state let a session escape.
@@ -221,11 +221,9 @@ fn a_session_ends_when_its_token_expires_if_so_configured() {
     timed_out.sql("SET statement_timeout = '50ms'");
     assert_eq!(timed_out.try_sql("SELECT pg_sleep(5)").unwrap_err().sqlstate, "57014");
 
-    let early = sessions[0]
-        .ends_within(expiry.saturating_duration_since(Instant::now() + Duration::from_millis(700)));
-    assert_eq!(early, None);
     for session in sessions {
-        setup.assert_ends(session, expiry + DEADLINE, "token_expired");
+        setup.assert_ends(session, deadline, "token_expired");
+        assert!(now() >= exp, "a session has ended early");
     }
     assert!(later.is_alive());
 }
