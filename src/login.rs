@@ -2,15 +2,16 @@
 
 use std::sync::OnceLock;
 
+use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::label::Account;
 use pg_bearer_core::standing::{Case, Standing, standing};
 use pg_bearer_core::text::quote;
-use pg_bearer_core::{Admission, Line, Login, Mapping, Refusal, Trace, Verdict, decide};
+use pg_bearer_core::{Admission, Line, Login, Mapping, Provision, Refusal, Trace, Verdict, decide};
 
 use crate::hba::pam_service::PamArguments;
 use crate::host::Server;
 use crate::pg::port::Port;
-use crate::pg::roles::{self, CATALOG};
+use crate::pg::roles::CATALOG;
 use crate::{claims, config, counters, people, pg, sessions};
 
 /// How the token arrived.
@@ -81,15 +82,14 @@ fn admit(port: &Port, line: Line<'_>, token: &[u8]) -> Result<Verdict, Refusal> 
 
     // A client can connect, and send its token only after a reload has taken its key away.
     pg::reload::apply_pending();
-    let mut verdict = judge(token, &login, &Server::for_login(), &mut Trace::default());
-    if let Some(wanted) = verdict.wanted.take() {
-        let changed = people::bring_in_line(&wanted);
-        verdict.outcome = verdict.outcome.and_then(|admission| {
-            changed?;
-            admission.settled(&wanted, &login, &config::current(), CATALOG, pg::now())
-        });
-    }
+    let verdict =
+        judge(token, &login, &Server::for_login(), Some(&people::bring_in_line), &mut Trace::default());
     if let Ok(admission) = &verdict.outcome {
+        pg::own_role::on_start(start_session);
+        // The helper logs them along with any change.
+        if let Some(skipped) = admission.skipped.as_ref().filter(|_| verdict.wanted.is_none()) {
+            pg::log::note(format!("pg_bearer, {skipped}"));
+        }
         if let Some(identity) = admission.identity.as_ref().filter(|_| admission.names_application) {
             port.set_application_name(identity);
         }
@@ -106,36 +106,43 @@ fn admit(port: &Port, line: Line<'_>, token: &[u8]) -> Result<Verdict, Refusal> 
     Ok(verdict)
 }
 
-/// A managed role's sessions follow it however they were opened, so every session gets a record.
-pub(crate) fn without_token(port: &Port) {
-    let Some(role) = admission().is_none().then(|| roles::oid(port.role().to_bytes())).flatten() else {
-        return;
+/// PostgreSQL looks the role up again after any method has let a client in, by when its name may be another's.
+pub(crate) fn start_session(role: RoleId) {
+    let outcome = match admission() {
+        Some(admission) if admission.role == Some(role) => Ok(()),
+        Some(_) => {
+            Err(Refusal::RoleDisabled { role: CATALOG.name(role), why: "got its name during the login" })
+        }
+        None => standing_without_token(role).map(|standing| sessions::open(role, &standing, None)),
     };
+    if let Err(refusal) = outcome {
+        let name = CATALOG.name(role);
+        pg::log::refusal("refused a login", &name, &refusal.wording(None));
+        pg::log::hang_up(&format!("role {} is not permitted to log in", quote(&name)));
+    }
+}
+
+/// A managed role's sessions follow it however they were opened, so every session gets a record.
+fn standing_without_token(role: RoleId) -> Result<Standing, Refusal> {
     let label = CATALOG.label(role);
     // PostgreSQL refuses a NOLOGIN role by itself.
     if !label.is_managed() && label.account != Account::Delegated
         || CATALOG.role(role).is_none_or(|role| !role.can_login)
     {
-        return sessions::open(role, &Standing::default(), None);
+        return Ok(Standing::default());
     }
     let _frozen = CATALOG.freeze();
-    match standing(
-        Case { role: Some(role), bearer: None, seen: None },
-        &config::current(),
-        CATALOG,
-        pg::now(),
-    ) {
-        Ok(standing) => sessions::open(role, &standing, None),
-        Err(refusal) => {
-            let name = port.role().to_string_lossy();
-            pg::log::refusal("refused a login", &name, &refusal.wording(None));
-            pg::log::hang_up(&format!("role {} is not permitted to log in", quote(&name)));
-        }
-    }
+    standing(Case { role: Some(role), bearer: None, seen: None }, &config::current(), CATALOG, pg::now())
 }
 
-/// The decision alone, which `explain_login()` shares.
-pub(crate) fn judge(token: &[u8], login: &Login<'_>, server: &Server, trace: &mut Trace) -> Verdict {
+/// The decision, which `explain_login()` shares.
+pub(crate) fn judge(
+    token: &[u8],
+    login: &Login<'_>,
+    server: &Server,
+    provision: Option<Provision<'_>>,
+    trace: &mut Trace,
+) -> Verdict {
     // Lets the tests see that the worst ends in a refusal. Release builds have no such tokens.
     #[cfg(debug_assertions)]
     match token {
@@ -143,5 +150,5 @@ pub(crate) fn judge(token: &[u8], login: &Login<'_>, server: &Server, trace: &mu
         b"pg_bearer.test.error" => pg::roles::raise_error_for_test(),
         _ => {}
     }
-    decide(token, login, &config::for_issuer(login.line.issuer), server, &pg::now, trace)
+    decide(token, login, &config::for_issuer(login.line.issuer), server, provision, &pg::now, trace)
 }

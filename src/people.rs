@@ -44,15 +44,7 @@ fn plan_for(wanted: &Wanted) -> Result<Plan, Refusal> {
 
 /// The login's side. It waits for no other process unless there is something to change.
 pub(crate) fn bring_in_line(wanted: &Wanted) -> Result<(), Refusal> {
-    let plan = plan_for(wanted)?;
-    if plan.is_empty() || pg::is_standby() {
-        if plan.is_empty() && !plan.skipped.is_empty() {
-            pg::log::note(format!(
-                "pg_bearer, for identity {}, has to {}",
-                quote(&wanted.identity),
-                plan.describe()
-            ));
-        }
+    if plan_for(wanted)?.is_empty() || pg::is_standby() {
         return Ok(());
     }
     // Of many logins by one person, the first does the work.

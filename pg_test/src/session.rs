@@ -90,6 +90,8 @@ pub enum Credential<'a> {
     Bearer(&'a str),
     /// The same, but first it runs this, while the server waits.
     Late(&'a str, &'a (dyn Fn() + Sync)),
+    /// The same, but it runs this once it is refused, while the server waits for that to be acknowledged.
+    Lingering(&'a str, &'a (dyn Fn() + Sync)),
     Password(&'a str),
     Scram(&'a str),
     /// Never answers, and never hangs up.
@@ -193,12 +195,16 @@ impl Session {
         let reply = match (request.int(4), credential) {
             (AUTHENTICATION_OK | SASL_FINAL, _) | (_, Credential::Stall) => return Ok(()),
             (CLEARTEXT_PASSWORD, Credential::Password(password)) => [password.as_bytes(), b"\0"].concat(),
-            (SASL, Credential::Bearer(token)) => sasl::oauth_first(token),
+            (SASL, Credential::Bearer(token) | Credential::Lingering(token, _)) => sasl::oauth_first(token),
             (SASL, Credential::Late(token, meanwhile)) => {
                 meanwhile();
                 sasl::oauth_first(token)
             }
             (SASL_CONTINUE, Credential::Bearer(_) | Credential::Late(..)) => {
+                sasl::OAUTH_ACKNOWLEDGEMENT.into()
+            }
+            (SASL_CONTINUE, Credential::Lingering(_, meanwhile)) => {
+                meanwhile();
                 sasl::OAUTH_ACKNOWLEDGEMENT.into()
             }
             (SASL, Credential::Scram(_)) => sasl::scram_first(),

@@ -17,9 +17,9 @@ extern "C-unwind" fn _PG_init() {
         pg::reload::watch(config::after_reload);
         pg::shared::request();
         pg::labels::register_provider(labels::check_relabel);
-        pg::port::after_authentication(login::without_token);
+        pg::own_role::on_start(login::start_session);
         pg::utility::on_role_statements(role_statements::run);
-        pg::utility::on_set_role(sessions::note_role);
+        pg::own_role::on_set_role(sessions::note_role);
         pg::process::register_worker(c"pg_bearer_worker");
         pg_bearer_core::prepare_cryptography();
         config::after_reload();

@@ -42,8 +42,6 @@ fn put_in_force(token: &[u8]) -> Result<(), &'static str> {
 fn judge(token: &[u8]) -> Verdict {
     thread_local!(static VERIFIED: RefCell<Option<(Arc<Config>, Signatures)>> = const { RefCell::new(None) });
     let Some(login) = login::own() else { return Refusal::SessionWithoutToken.into() };
-    // A transaction that is already open would go on seeing a person who has been switched off.
-    pg::roles::see_latest();
     let config = config::for_issuer(login.line.issuer);
     VERIFIED.with_borrow_mut(|verified| {
         verified.take_if(|(earlier, _)| !Arc::ptr_eq(earlier, &config));

@@ -19,7 +19,12 @@ pub(crate) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, String> {
         .catch_others(|error| {
             // SAFETY: whatever held these locks has been unwound, and a refused client may keep the
             // process waiting for as long as `authentication_timeout`.
-            unsafe { pg_sys::LWLockReleaseAll() };
+            unsafe {
+                pg_sys::LWLockReleaseAll();
+                if is_authenticating() {
+                    pg_sys::ProcReleaseLocks(false);
+                }
+            }
             Err(match error {
                 CaughtError::PostgresError(ref report)
                     if report.sql_error_code() == ERRCODE_QUERY_CANCELED && !is_authenticating() =>

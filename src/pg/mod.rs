@@ -11,6 +11,7 @@ pub(crate) mod library;
 pub(crate) mod locks;
 pub(crate) mod log;
 pub(crate) mod machine;
+pub(crate) mod own_role;
 pub(crate) mod port;
 pub(crate) mod process;
 pub(crate) mod records;

@@ -75,50 +75,33 @@ impl Port {
 
     /// PostgreSQL takes the role's name for the identity once PAM returns; this replaces it afterwards.
     pub(crate) fn report_identity_after_pam(&self, identity: &str) {
-        PAM_IDENTITY.get_or_init(|| identity.to_owned());
-        // Preloaded, the hook is there already.
-        after_authentication(|_| ());
+        type Hook = unsafe extern "C-unwind" fn(*mut sys::Port, c_int);
+        // SAFETY: the hook is read and written on this thread only. "C-unwind" calls as "C" does.
+        unsafe {
+            if AFTER_PAM.set((identity.to_owned(), sys::ClientAuthentication_hook)).is_ok() {
+                sys::ClientAuthentication_hook =
+                    std::mem::transmute::<Hook, sys::ClientAuthentication_hook_type>(report_identity);
+            }
+        }
     }
 }
 
-type Admitted = fn(&Port);
+/// The identity, and the authentication hook that was there before.
+static AFTER_PAM: OnceLock<(String, sys::ClientAuthentication_hook_type)> = OnceLock::new();
 
-static PAM_IDENTITY: OnceLock<String> = OnceLock::new();
-
-/// Has `admitted` called when any method has let a client in. Only the first call counts.
-pub(crate) fn after_authentication(admitted: Admitted) {
-    static HOOKS: OnceLock<(Admitted, sys::ClientAuthentication_hook_type)> = OnceLock::new();
-
-    #[pg_guard]
-    unsafe extern "C-unwind" fn hook(port: *mut sys::Port, status: c_int) {
-        let Some((admitted, next)) = HOOKS.get() else { return };
-        let is_admitted = status == pg_sys::STATUS_OK as c_int;
-        // SAFETY: this is the authentication hook, so `port` is valid, and the identity is not yet in use.
-        unsafe {
-            if let Some(identity) = PAM_IDENTITY.get().filter(|_| is_admitted) {
-                sys::MyClientConnectionInfo.authn_id =
-                    pg_sys::MemoryContextStrdup(pg_sys::TopMemoryContext, c_string(identity).as_ptr());
-                if sys::log_connections & sys::LOG_CONNECTION_AUTHENTICATION != 0 {
-                    super::log::note(format!(
-                        "pg_bearer authenticated identity {} by password",
-                        quote(identity)
-                    ));
-                }
-            }
-            next.inspect(|next| guarded(|| next(port, status)));
-        }
-        if is_admitted {
-            admitted(&Port(port));
-        }
-    }
-
-    type Hook = unsafe extern "C-unwind" fn(*mut sys::Port, c_int);
-    // SAFETY: the hook is read and written on this thread only. "C-unwind" calls as "C" does.
+#[pg_guard]
+unsafe extern "C-unwind" fn report_identity(port: *mut sys::Port, status: c_int) {
+    let Some((identity, next)) = AFTER_PAM.get() else { return };
+    // SAFETY: this is the authentication hook, so `port` is valid, and the identity is not yet in use.
     unsafe {
-        if HOOKS.set((admitted, sys::ClientAuthentication_hook)).is_ok() {
-            sys::ClientAuthentication_hook =
-                std::mem::transmute::<Hook, sys::ClientAuthentication_hook_type>(hook);
+        if status == pg_sys::STATUS_OK as c_int {
+            sys::MyClientConnectionInfo.authn_id =
+                pg_sys::MemoryContextStrdup(pg_sys::TopMemoryContext, c_string(identity).as_ptr());
+            if sys::log_connections & sys::LOG_CONNECTION_AUTHENTICATION != 0 {
+                super::log::note(format!("pg_bearer authenticated identity {} by password", quote(identity)));
+            }
         }
+        next.inspect(|next| guarded(|| next(port, status)));
     }
 }
 

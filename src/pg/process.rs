@@ -4,7 +4,6 @@ use std::ffi::{CStr, c_int};
 use std::ptr;
 use std::time::Duration;
 
-use pg_bearer_core::catalog::RoleId;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys;
 
@@ -17,13 +16,6 @@ pub(crate) fn id() -> i32 {
 pub(crate) fn number() -> usize {
     // SAFETY: set before authentication.
     unsafe { pg_sys::MyProcNumber as usize }
-}
-
-/// The role that the backend in that place has logged in as, once it has.
-pub(crate) fn role_in(number: usize) -> Option<RoleId> {
-    // SAFETY: the array has more than `MaxBackends` entries, and the field is written once and whole.
-    let role = unsafe { ptr::read_volatile(&raw const (*(*pg_sys::ProcGlobal).allProcs.add(number)).roleId) };
-    (role != pg_sys::Oid::INVALID).then_some(RoleId(role.to_u32()))
 }
 
 pub(crate) fn is_running(pid: i32) -> bool {

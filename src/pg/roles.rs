@@ -31,14 +31,24 @@ impl Catalog for Roles {
     /// then. So this takes beforehand each lock that a read would, none of which holds up a writer.
     fn freeze(&self) -> Frozen {
         const READ: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
-        // SAFETY: the arguments are plain values, and the counter is this process's own.
-        let has_seen_changes = unsafe {
-            RELATIONS.iter().for_each(|id| pg_sys::LockRelationOid((*id).into(), READ));
-            pg_sys::SharedInvalidMessageCounter > 0
-        };
-        // Matching pg_hba.conf has cached the role from before those.
-        if has_seen_changes && super::is_authenticating() {
-            look_afresh();
+        // SAFETY: the arguments are plain values. After an error, `catch` or the rollback frees the locks.
+        RELATIONS.iter().for_each(|id| unsafe { pg_sys::LockRelationOid((*id).into(), READ) });
+        see_latest();
+        // SAFETY: the globals are this process's own, and each relation is locked.
+        unsafe {
+            let has_database = pg_sys::MyDatabaseId != Oid::INVALID;
+            // With a database, the first use of a catalog after VACUUM or ANALYZE also locks pg_class.
+            let mut seen = 0;
+            while has_database && seen != pg_sys::SharedInvalidMessageCounter {
+                seen = pg_sys::SharedInvalidMessageCounter;
+                RELATIONS
+                    .iter()
+                    .for_each(|id| pg_sys::RelationClose(pg_sys::RelationIdGetRelation((*id).into())));
+            }
+            // Matching pg_hba.conf has cached the role, perhaps from before a commit that is visible by now.
+            if !has_database && pg_sys::SharedInvalidMessageCounter > 0 {
+                look_afresh();
+            }
         }
         // SAFETY: each was locked above.
         Frozen(|| RELATIONS.iter().for_each(|id| unsafe { pg_sys::UnlockRelationOid((*id).into(), READ) }))

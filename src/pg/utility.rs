@@ -1,10 +1,9 @@
-//! Hooks on the statements that change roles, and on `SET ROLE`. For preloading only.
+//! A hook on the statements that change roles. For preloading only.
 
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, c_char};
 use std::sync::OnceLock;
 
 use pg_bearer_core::catalog::RoleId;
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, ProcessUtilityContext};
 
 use super::{from_timestamp, guarded, items};
@@ -140,31 +139,5 @@ unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
             _ => {}
         }
         change
-    }
-}
-
-/// Has `note` called whenever the session takes on a role, by `SET ROLE` or in any other way.
-pub(crate) fn on_set_role(note: fn(RoleId)) {
-    static HOOKS: OnceLock<(fn(RoleId), pg_sys::GucStringAssignHook)> = OnceLock::new();
-
-    #[pg_guard]
-    unsafe extern "C-unwind" fn assign(value: *const c_char, extra: *mut c_void) {
-        let Some((note, next)) = HOOKS.get() else { return };
-        // SAFETY: the arguments are the hook's own, and the other call reads a global.
-        let role = unsafe {
-            next.inspect(|next| guarded(|| next(value, extra)));
-            pg_sys::GetCurrentRoleId()
-        };
-        if role != pg_sys::Oid::INVALID {
-            note(RoleId(role.to_u32()));
-        }
-    }
-
-    // SAFETY: `role` is a built-in string parameter, whose record lives for good.
-    unsafe {
-        let parameter = pg_sys::find_option(c"role".as_ptr(), false, false, pg_sys::PGERROR as i32)
-            .cast::<pg_sys::config_string>();
-        HOOKS.get_or_init(|| (note, (*parameter).assign_hook));
-        (*parameter).assign_hook = Some(assign);
     }
 }

@@ -99,13 +99,6 @@ impl Record {
 impl Session {
     /// Asks the core whether it may go on. It needs an open transaction.
     pub(crate) fn standing(&self, config: &Config) -> Result<Standing, Refusal> {
-        // PostgreSQL looks the name up again after the decision, by when it may be another role's.
-        if pg::process::role_in(self.slot).is_some_and(|role| role != self.role) {
-            return Err(Refusal::RoleDisabled {
-                role: CATALOG.name(self.role),
-                why: "was renamed during the login",
-            });
-        }
         let case = Case { role: Some(self.role), bearer: self.bearer.as_ref(), seen: Some(&self.seen) };
         standing(case, config, CATALOG, pg::now())
     }
@@ -121,10 +114,9 @@ impl Session {
 
     /// Keeps what a review has found.
     fn update(&self, standing: &Standing) {
-        let has_started = pg::process::role_in(self.slot) == Some(self.role);
         self.with_record(|record| {
             remember(record, standing);
-            if has_started && record.roles_set == self.roles_set {
+            if record.roles_set == self.roles_set {
                 record.due_at = standing.until.unwrap_or(Time(i64::MAX));
             }
         });

@@ -40,6 +40,9 @@ fn groups_that_cannot_be_granted_are_skipped_and_logged() {
     cluster.sql("CREATE ROLE owners; GRANT auditors TO owners WITH ADMIN TRUE; GRANT owners TO sso");
     cluster.admits("ada", &token("ada", &["read", "audit", "unmapped"]));
     assert_mentions(&cluster.log(), &["skip, as the provisioner may not grant it, \"auditors\""]);
+    let mark = cluster.mark();
+    cluster.admits("ada", &token("ada", &["read", "audit"]));
+    assert_mentions(&cluster.log_since(mark), &["for identity \"id-ada\", has to skip", "\"auditors\""]);
     without_a_map(&cluster);
     cluster.admits(
         "bea",

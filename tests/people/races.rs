@@ -1,10 +1,11 @@
 //! Changes that are committed in the middle of a login.
 
+use std::sync::{Mutex, OnceLock};
 use std::thread;
 
 use pg_test::oidc::INTROSPECTION;
 use pg_test::scripted::{Issuer, Reply};
-use pg_test::{Credential, Login, Refusal, assert_stay, issuer};
+use pg_test::{Credential, Login, Refusal, assert_end, assert_mentions, assert_stay, issuer};
 
 use crate::*;
 
@@ -28,6 +29,49 @@ fn log_in_across(
     })
 }
 
+/// Commits `change` once the login's helper waits to grant `writers`.
+fn provision_across(cluster: &Cluster, change: &str, role: &str, token: &str) -> Result<Session, Refusal> {
+    let mut dba = cluster.admin("postgres");
+    dba.sql(&format!("BEGIN; GRANT writers TO auditors; {change}"));
+    thread::scope(|scope| {
+        let login = scope.spawn(|| cluster.login(Route::OAuth, role, token));
+        wait_for_helpers_behind_locks(cluster, 1);
+        dba.sql("COMMIT");
+        login.join().unwrap()
+    })
+}
+
+/// Commits `change` when PAM has run `rules`, and PostgreSQL has yet to choose the session's role.
+fn after_pam(
+    cluster: &Cluster,
+    rules: &str,
+    change: &str,
+    role: &str,
+    password: &str,
+) -> Result<Session, Refusal> {
+    let gate = cluster.data().join("gate");
+    let script = cluster.write("gate.sh", r#"touch "$1"; while [ -e "$1" ]; do sleep 0.05; done"#);
+    let wait = format!("account required pam_exec.so /bin/sh {} {}\n", script.display(), gate.display());
+    cluster
+        .hba("host all all 127.0.0.1/32 pam pamservice=gated")
+        .pam_service("gated", rules.to_owned() + &wait)
+        .reload();
+    thread::scope(|scope| {
+        let login = scope.spawn(|| cluster.attempt(role, Credential::Password(password)));
+        wait_until("PAM waits", || gate.exists());
+        cluster.sql(change);
+        cluster.remove("gate");
+        login.join().unwrap()
+    })
+}
+
+#[track_caller]
+fn assert_refused(outcome: Result<Session, Refusal>, code: &str) {
+    assert_eq!(outcome.err().map(|refusal| refusal.code).as_deref(), Some(code));
+}
+
+const SWAP: &str = "ALTER ROLE shared RENAME TO former; CREATE ROLE shared LOGIN SUPERUSER";
+
 #[test]
 fn a_role_that_is_created_during_her_login_is_hers() {
     let cluster = builder().start();
@@ -48,7 +92,7 @@ fn a_login_that_is_refused_before_and_after_a_change_is_refused_during_it() {
         cluster.sql("ALTER ROLE shared NOSUPERUSER; GRANT postgres TO shared");
         let change = "ALTER ROLE shared SUPERUSER; REVOKE postgres FROM shared";
         let outcome = log_in_across(&cluster, change, route, "shared", &token("ada", &["app"]));
-        assert_eq!(outcome.err().map(|refusal| refusal.code).as_deref(), Some("superuser_not_allowed"));
+        assert_refused(outcome, "superuser_not_allowed");
     }
 }
 
@@ -56,34 +100,132 @@ fn a_login_that_is_refused_before_and_after_a_change_is_refused_during_it() {
 fn a_client_that_holds_its_token_back_is_judged_as_the_role_that_has_the_name_by_then() {
     for preloaded in [true, false] {
         let cluster = builder().policy(&offline(&POLICY[..2])).preloaded(preloaded).start();
-        let swap =
-            || _ = cluster.sql("ALTER ROLE shared RENAME TO former; CREATE ROLE shared LOGIN SUPERUSER");
+        let swap = || _ = cluster.sql(SWAP);
         let outcome = cluster
             .attempt(Login::from("shared").tls(false), Credential::Late(&token("ada", &["app"]), &swap));
-        assert_eq!(outcome.err().map(|refusal| refusal.code).as_deref(), Some("superuser_not_allowed"));
+        assert_refused(outcome, "superuser_not_allowed");
     }
 }
 
 #[test]
-fn a_role_that_becomes_a_superuser_while_her_groups_are_granted_is_refused() {
+fn a_role_that_gets_the_name_after_the_decision_is_not_opened() {
+    for preloaded in [true, false] {
+        let cluster = builder().policy(&offline(&POLICY[..2])).preloaded(preloaded).start();
+        let (rules, token) = (Line::default().pam_service(), token("ada", &["app"]));
+        let harmless = "ALTER ROLE shared CONNECTION LIMIT 5";
+        assert_eq!(
+            after_pam(&cluster, &rules, harmless, "shared", &token).unwrap().sql("SELECT user"),
+            "shared"
+        );
+        let refusal = after_pam(&cluster, &rules, SWAP, "shared", &token).unwrap_err();
+        assert_mentions(&refusal.log, &["refused a login", "role_disabled", "got its name during the login"]);
+    }
+}
+
+#[test]
+fn a_role_that_is_created_during_a_login_without_a_token_is_followed_too() {
     let cluster = builder().start();
-    cluster.admits("ada", &token("ada", &["read"]));
+    let change = format!("CREATE ROLE ada LOGIN; SELECT bearer.link_role('ada', '{}', 'id-ada')", issuer());
+    let session = after_pam(&cluster, "auth required pam_permit.so\n", &change, "ada", "any").unwrap();
+    cluster.sql("ALTER ROLE ada NOLOGIN");
+    assert_end(&cluster, [session], "role_disabled");
+}
+
+#[test]
+fn a_user_map_sees_a_group_that_is_lost_while_the_client_holds_its_token_back() {
+    let builder = Cluster::trusting(&KEY).sql(ROLES).sql("GRANT readers, writers TO shared");
+    let cluster = builder.ident("staff id-ada +writers").start();
+    cluster.lines([Line::default().roles("+readers").map("staff")]).reload();
+    let token = token("ada", &[]);
+    cluster.login(Route::OAuth, "shared", &token).unwrap();
+    let revoke = || _ = cluster.sql("REVOKE writers FROM shared");
+    assert_refused(cluster.attempt("shared", Credential::Late(&token, &revoke)), "identity_mismatch");
+}
+
+#[test]
+fn a_login_is_judged_again_once_her_groups_are_granted() {
+    let old_name = "ALTER ROLE ada RENAME TO former; CREATE ROLE ada LOGIN";
+    for (change, role, name, code) in
+        [(SWAP, "shared", "ada", "superuser_not_allowed"), (old_name, "ada", "ada.new", "role_not_granted")]
+    {
+        let cluster = builder().start();
+        cluster.admits("ada", &token("ada", &["read"]));
+        let token = token_with("ada", &["read", "write", "app"], json!({"name": name}));
+        assert_refused(provision_across(&cluster, change, role, &token), code);
+    }
+}
+
+#[test]
+fn an_older_token_that_waits_for_a_newer_one_keeps_nothing_that_it_takes_away() {
+    let cluster = builder().start();
+    let aged = |groups, age: i64| token_with("ada", groups, json!({"iat": now() - age}));
+    cluster.admits("ada", &aged(&["read"], 100));
     let mut dba = cluster.admin("postgres");
-    dba.sql("BEGIN; GRANT writers TO auditors; ALTER ROLE shared RENAME TO former; CREATE ROLE shared LOGIN SUPERUSER");
+    dba.sql("BEGIN; GRANT readers TO auditors");
     thread::scope(|scope| {
-        let login =
-            scope.spawn(|| cluster.login(Route::OAuth, "shared", &token("ada", &["read", "write", "app"])));
+        let newer = scope.spawn(|| cluster.login(Route::OAuth, "ada", &aged(&[], 0)));
         wait_for_helpers_behind_locks(&cluster, 1);
+        let older = scope.spawn(|| cluster.login(Route::OAuth, "ada", &aged(&["read", "write"], 50)));
+        let in_line = "SELECT count(*) FROM pg_locks WHERE NOT granted AND objsubid = 1";
+        wait_until("the older token waits its turn", || cluster.sql(in_line) == "1");
         dba.sql("COMMIT");
-        let outcome = login.join().unwrap();
-        assert_eq!(outcome.err().map(|refusal| refusal.code).as_deref(), Some("superuser_not_allowed"));
+        for login in [newer, older] {
+            assert_refused(login.join().unwrap(), "role_not_granted");
+        }
     });
+}
+
+#[test]
+fn a_token_that_use_token_refuses_before_and_after_a_change_is_refused_during_it() {
+    let link = |role| format!("SELECT bearer.link_role('{role}', '{}', 'id-ada')", issuer());
+    let cluster = builder()
+        .sql(format!("CREATE ROLE former; CREATE ROLE latter; {}", link("former")))
+        .sql("GRANT EXECUTE ON FUNCTION bearer.use_token TO shared")
+        .start();
+    let mut application = cluster.login(Route::OAuth, "shared", &token("app", &["app"])).unwrap();
+    let (mut dba, mut observer) = (cluster.admin("postgres"), cluster.admin("template1"));
+    let call = |name| format!("EXECUTE call('{}')", token(name, &[]));
+    application.sql("PREPARE call(text) AS SELECT bearer.use_token($1)");
+    // With a generic plan, only the function itself will need pg_class.
+    application.sql("SET plan_cache_mode = force_generic_plan");
+    application.sql(&call("bea"));
+    dba.sql("ANALYZE pg_authid");
+    dba.sql(&format!(
+        "BEGIN; SELECT bearer.unlink_role('former'); {}; ALTER ROLE former LOGIN; LOCK pg_class",
+        link("latter")
+    ));
+    let waiting = format!(
+        "SELECT bool_or(NOT granted) AND bool_or(relation = 'pg_shseclabel'::regclass) FROM pg_locks WHERE pid = {}",
+        application.pid()
+    );
+    thread::scope(|scope| {
+        let outcome = scope.spawn(|| application.try_sql(&call("ada")));
+        wait_until("use_token() waits", || observer.sql(&waiting) == "t");
+        dba.sql("COMMIT");
+        assert_eq!(outcome.join().unwrap().unwrap_err().message, "role_disabled");
+    });
+}
+
+#[test]
+fn a_login_that_fails_behind_a_lock_holds_none_while_its_client_lingers() {
+    let cluster = builder().set("lock_timeout", "1s").start();
+    let (mut dba, observer) = (cluster.admin("postgres"), Mutex::new(cluster.admin("postgres")));
+    let others = "SELECT count(*) FROM pg_locks JOIN pg_stat_get_activity(NULL) USING (pid)
+                  WHERE relation = 'pg_authid'::regclass AND backend_type = 'client backend' AND datid IS NULL";
+    assert_eq!(observer.lock().unwrap().sql(others), "0");
+    dba.sql("BEGIN; LOCK pg_auth_members");
+    let held = OnceLock::new();
+    let look = || _ = held.set(observer.lock().unwrap().sql(others));
+    let outcome = cluster.attempt("shared", Credential::Lingering(&token("ada", &["app"]), &look));
+    assert_refused(outcome, "internal_error");
+    assert_eq!(held.get().unwrap(), "0");
 }
 
 #[test]
 fn another_login_of_hers_may_make_the_change_while_the_provider_is_asked() {
     let issuer = Issuer::start();
-    let cluster = issuer.cluster(true, &POLICY).introspecting("both").sql(ROLES).start();
+    let policy = [&POLICY[..], &[("http_timeout", "1min")]].concat();
+    let cluster = issuer.cluster(true, &policy).introspecting("both").sql(ROLES).start();
     cluster.lines([Line::new(&issuer.url).delegated()]).reload();
     // The first creates her role, and the second takes a group away.
     for groups in [json!(["read", "write"]), json!(["read"])] {

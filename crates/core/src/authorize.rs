@@ -36,6 +36,8 @@ pub struct Admission {
     pub bearer: Bearer,
     /// What the session rests on.
     pub standing: Standing,
+    /// For the log, if the token names groups that the provisioner may not grant.
+    pub skipped: Option<String>,
     /// The limits that a token issued in this session inherits.
     pub(crate) allowed_from: Option<Vec<IpNet>>,
     pub(crate) only_database: Option<String>,
@@ -91,8 +93,7 @@ impl Authorizer<'_> {
         // Only now, so that a name which is refused does not keep what the token takes away.
         trace.check("person", naming)?;
         let plan = trace.check("person", wanted.as_ref().map(|wanted| self.plan(wanted)).transpose())?;
-        // With nothing to do or to log, the login need not plan a second time.
-        wanted.take_if(|_| plan.as_ref().is_some_and(|plan| plan.is_empty() && plan.skipped.is_empty()));
+        wanted.take_if(|_| plan.as_ref().is_some_and(Plan::is_empty));
 
         if let Some(granted) = &granted {
             let opens = check_grants(granted, plan.as_ref(), is_own, rules, login, catalog);
@@ -115,12 +116,16 @@ impl Authorizer<'_> {
             })?;
         }
 
+        let skipped = plan.as_ref().filter(|plan| !plan.skipped.is_empty()).zip(facts.person.as_ref());
+        let skipped =
+            skipped.map(|(plan, who)| format!("for identity {}, has to {}", quote(who), plan.describe()));
         let own_plan = plan.filter(|_| is_own);
         let role =
             own_plan.as_ref().map_or(requested.map(Some).ok_or(Refusal::RoleUnknown), |plan| Ok(plan.role));
         let admission = role.and_then(|role| self.admit(token, facts, role)).and_then(|admission| {
-            check_superuser(admission.role, own_plan, rules.allow_superuser, login, catalog)?;
+            check_superuser(admission.role, own_plan, rules, login, catalog)?;
             Ok(Admission {
+                skipped,
                 allowed_from,
                 only_database: login.database.filter(|_| bound).map(str::to_owned),
                 ..admission
@@ -175,6 +180,7 @@ impl Authorizer<'_> {
             role,
             bearer,
             standing,
+            skipped: None,
             allowed_from: None,
             only_database: None,
             identities_behind: token.source().identities_behind().iter().cloned().chain(owner).collect(),
@@ -219,35 +225,14 @@ impl Authorizer<'_> {
 
 impl Admission {
     /// Takes in the provider's answer about the same token: what would refuse that also ends the session.
-    pub(crate) fn join(&mut self, answer: Self) {
+    pub(crate) fn join(mut self, answer: Self) -> Self {
         let own = &mut self.bearer.fingerprints;
         own.extend(answer.bearer.fingerprints);
         own.sort_unstable();
         own.dedup();
         self.expires = self.expires.into_iter().chain(answer.expires).min();
         self.bearer.expires = self.expires;
-    }
-
-    /// Once the changes that were wanted are made: the same admission, to the role as it now is.
-    pub fn settled(
-        self,
-        wanted: &Wanted,
-        login: &Login<'_>,
-        config: &Config,
-        catalog: &dyn Catalog,
-        now: Time,
-    ) -> Result<Self, Refusal> {
-        let _frozen = catalog.freeze();
-        if !wanted.plan(catalog)?.is_empty() {
-            return Err(Refusal::ChangeFailed {
-                cause: "somebody else has changed the role meanwhile".to_owned(),
-                hint: "Log in again.".to_owned(),
-            });
-        }
-        let role = Some(catalog.role_id(login.role).ok_or(Refusal::RoleUnknown)?);
-        let standing = standing(Case { role, bearer: Some(&self.bearer), seen: None }, config, catalog, now)?;
-        check_superuser(role, None, wanted.allow_superuser, login, catalog)?;
-        Ok(Self { role, standing, ..self })
+        Self { skipped: answer.skipped, ..self }
     }
 }
 
@@ -357,11 +342,11 @@ fn check_mapping(
 fn check_superuser(
     role: Option<RoleId>,
     plan: Option<Plan>,
-    is_allowed: bool,
+    rules: &Rules,
     login: &Login<'_>,
     catalog: &dyn Catalog,
 ) -> Result<(), Refusal> {
-    if matches!(login.line.mapping, Mapping::PostgreSql(_)) || is_allowed {
+    if matches!(login.line.mapping, Mapping::PostgreSql(_)) || rules.allow_superuser {
         return Ok(());
     }
     let superuser = match plan {

@@ -3,7 +3,6 @@
 use std::net::Ipv4Addr;
 
 use crate::authorize::Authorizer;
-use crate::check::Checked;
 use crate::config::{Config, Issuer};
 use crate::people::Wanted;
 use crate::text::quote;
@@ -17,7 +16,7 @@ pub struct Verdict {
     pub identity: Option<String>,
     /// Yes or no.
     pub outcome: Result<Admission, Refusal>,
-    /// What the token says of its holder's own role, unless that is so already. A yes holds only once it is.
+    /// What the token says of its holder's own role, unless that was so already.
     pub wanted: Option<Wanted>,
 }
 
@@ -27,26 +26,38 @@ impl From<Refusal> for Verdict {
     }
 }
 
-/// Tells the time. It is asked again after each wait for the provider.
+/// Tells the time. It is asked again after each wait.
 pub type Clock<'a> = &'a dyn Fn() -> Time;
 
-/// Decides whether `token` opens the role and database that `login` asks for.
+/// Makes the changes that a person's role needs, which may mean waiting for other processes.
+pub type Provision<'a> = &'a dyn Fn(&Wanted) -> Result<(), Refusal>;
+
+/// Decides whether `token` opens the role and database that `login` asks for. Without `provision`,
+/// it says what would happen.
 pub fn decide(
     token: &[u8],
     login: &Login<'_>,
     config: &Config,
     host: &dyn Host,
+    provision: Option<Provision<'_>>,
     clock: Clock<'_>,
     trace: &mut Trace,
 ) -> Verdict {
-    let mut wanted = None;
-    let mut open = |authorizer: Authorizer<'_>, checked: Checked<'_>, trace: &mut Trace| {
-        authorizer.open_role(checked, &mut wanted, trace)
-    };
-    let verdict = Path { login, config, host, clock, takes_issued: true, signatures: None }
-        .follow(token, &mut open, trace);
-    let wanted = wanted.map(|wanted| if verdict.outcome.is_ok() { wanted } else { wanted.revocations() });
-    Verdict { wanted, ..verdict }
+    let (path, mut found) = (Path { login, config, host, clock, goal: Goal::Session }, Found::default());
+    let mut outcome = path.follow(token, &mut found, trace);
+    let wanted =
+        found.wanted.take().map(|wanted| if outcome.is_ok() { wanted } else { wanted.revocations() });
+    if let (Some(provision), Some(wanted), Some(token)) = (provision, &wanted, &found.token) {
+        outcome = outcome.and(provision(wanted)).and_then(|()| {
+            let admission =
+                path.judge(token, found.answer.as_ref(), &mut found.wanted, &mut Trace::default())?;
+            found.wanted.is_none().then_some(admission).ok_or_else(|| Refusal::ChangeFailed {
+                cause: "somebody else has changed the role meanwhile".to_owned(),
+                hint: "Log in again.".to_owned(),
+            })
+        });
+    }
+    Verdict { identity: found.identity(), outcome, wanted }
 }
 
 /// Decides whether a session that `login` opened may speak for `token` until its transaction ends.
@@ -60,14 +71,9 @@ pub fn decide_for_transaction(
 ) -> Verdict {
     // A provider that ties tokens to addresses is told one that no client has, and not the pool's.
     let login = &Login { address: Some(Ipv4Addr::UNSPECIFIED.into()), ..login.clone() };
-    let mut open = |authorizer: Authorizer<'_>, checked: Checked<'_>, _: &mut Trace| {
-        authorizer.open_transaction(checked)
-    };
-    Path { login, config, host, clock, takes_issued: false, signatures: Some(signatures) }.follow(
-        token,
-        &mut open,
-        &mut Trace::default(),
-    )
+    let (goal, mut found) = (Goal::Transaction(signatures), Found::default());
+    let outcome = Path { login, config, host, clock, goal }.follow(token, &mut found, &mut Trace::default());
+    Verdict { identity: found.identity(), outcome, wanted: None }
 }
 
 struct Path<'a> {
@@ -75,52 +81,79 @@ struct Path<'a> {
     config: &'a Config,
     host: &'a dyn Host,
     clock: Clock<'a>,
-    takes_issued: bool,
-    signatures: Option<&'a Signatures>,
+    goal: Goal<'a>,
 }
 
-type LastStage<'a> = &'a mut dyn FnMut(Authorizer<'_>, Checked<'_>, &mut Trace) -> Result<Admission, Refusal>;
+/// What the token is to open.
+#[derive(Clone, Copy)]
+enum Goal<'a> {
+    Session,
+    /// In a session that has verified these before.
+    Transaction(&'a Signatures),
+}
 
-impl Path<'_> {
-    fn follow(&self, token: &[u8], authorize: LastStage<'_>, trace: &mut Trace) -> Verdict {
-        let (&Self { login, config, host, clock, .. }, mut identity) = (self, None);
-        let mut admit = || {
-            let issuer = trace.step("settings", self.issuer(), |issuer| {
-                format!("Profile {} applies.", quote(issuer.policy.profile.name))
-            })?;
-            let verifier = Verifier { config, issuer, login, host };
-            let credential =
-                trace.step("form", Credential::recognize(token, &verifier), Credential::describe)?;
-            if matches!(credential, Credential::Issued(_)) && !self.takes_issued {
-                return Err(Refusal::IssuedTokenInTransaction);
-            }
+/// What has been learnt so far, whatever the outcome.
+#[derive(Default)]
+struct Found<'a> {
+    token: Option<Verified<'a>>,
+    /// With `validation = both`, what the provider says of it.
+    answer: Option<Verified<'a>>,
+    wanted: Option<Wanted>,
+}
 
-            let verified = verifier.verify(self.signatures, &credential, trace)?;
-            identity = verified.reported_identity();
-            let mut judge = |token: &Verified<'_>, now, trace: &mut Trace| {
-                authorize(
-                    Authorizer { login, config, host, now },
-                    token.check(login, config, now, trace)?,
-                    trace,
-                )
-            };
-            let frozen = host.catalog().freeze();
-            let admission = judge(&verified, clock(), trace)?;
-            drop(frozen);
+impl Found<'_> {
+    fn identity(&self) -> Option<String> {
+        self.token.as_ref()?.reported_identity()
+    }
+}
 
-            // With `validation = both`, the provider hears only of tokens that would get in without it.
-            let Some(answer) = verifier.confirm(&credential, &verified, trace)? else { return Ok(admission) };
-            // The clock and the catalogs have moved on meanwhile.
-            let (_frozen, now) = (host.catalog().freeze(), clock());
-            let mut admission = judge(&verified, now, &mut Trace::default())?;
-            admission.join(judge(&answer, now, trace)?);
-            Ok(admission)
+impl<'a> Path<'a> {
+    fn follow(&self, token: &[u8], found: &mut Found<'a>, trace: &mut Trace) -> Result<Admission, Refusal> {
+        let issuer = trace.step("settings", self.issuer(), |issuer| {
+            format!("Profile {} applies.", quote(issuer.policy.profile.name))
+        })?;
+        let verifier = Verifier { config: self.config, issuer, login: self.login, host: self.host };
+        let credential = trace.step("form", Credential::recognize(token, &verifier), Credential::describe)?;
+        let known = match (self.goal, &credential) {
+            (Goal::Session, _) => None,
+            (Goal::Transaction(_), Credential::Issued(_)) => return Err(Refusal::IssuedTokenInTransaction),
+            (Goal::Transaction(signatures), _) => Some(signatures),
         };
-        let outcome = admit();
-        Verdict { identity, outcome, wanted: None }
+        let token = found.token.insert(verifier.verify(known, &credential, trace)?);
+        let admission = self.judge(token, None, &mut found.wanted, trace)?;
+
+        // With `validation = both`, the provider hears only of tokens that would get in without it.
+        found.answer = verifier.confirm(&credential, token, trace)?;
+        match &found.answer {
+            None => Ok(admission),
+            answer => self.judge(token, answer.as_ref(), &mut found.wanted, trace),
+        }
     }
 
-    fn issuer(&self) -> Result<&Issuer, Refusal> {
+    /// All that depends on the clock or the catalogs. It is done again after each wait, as they move on.
+    fn judge(
+        &self,
+        token: &Verified<'_>,
+        answer: Option<&Verified<'_>>,
+        wanted: &mut Option<Wanted>,
+        trace: &mut Trace,
+    ) -> Result<Admission, Refusal> {
+        let (&Self { login, config, host, .. }, _frozen) = (self, self.host.catalog().freeze());
+        let authorizer = Authorizer { login, config, host, now: (self.clock)() };
+        let mut admit = |token: &Verified<'_>, trace: &mut Trace| {
+            let checked = token.check(login, config, authorizer.now, trace)?;
+            match self.goal {
+                Goal::Session => authorizer.open_role(checked, wanted, trace),
+                Goal::Transaction(_) => authorizer.open_transaction(checked),
+            }
+        };
+        match answer {
+            None => admit(token, trace),
+            Some(answer) => Ok(admit(token, &mut Trace::default())?.join(admit(answer, trace)?)),
+        }
+    }
+
+    fn issuer(&self) -> Result<&'a Issuer, Refusal> {
         let issuer = self.config.issuer(self.login.line.issuer)?;
         let policy = &issuer.policy;
         policy.suits(&self.login.line)?;

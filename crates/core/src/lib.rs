@@ -39,7 +39,7 @@ mod verify;
 mod wording;
 
 pub use authorize::Admission;
-pub use decide::{Clock, Verdict, decide, decide_for_transaction};
+pub use decide::{Clock, Provision, Verdict, decide, decide_for_transaction};
 pub use host::{Host, KeyNeed, ProviderKeys, Question, Reply};
 pub use keys::prepare_cryptography;
 pub use login::{Line, Login, MAX_TOKEN_BYTES, Mapping};

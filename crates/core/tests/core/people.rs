@@ -1,7 +1,7 @@
 //! What a login makes of a person's own role.
 
-use pg_bearer_core::Trace;
 use pg_bearer_core::people::Wanted;
+use pg_bearer_core::{Host, Refusal, Trace, decide};
 use serde_json::{Value, json};
 
 use crate::world::*;
@@ -219,21 +219,48 @@ fn a_provisioner_needs_its_settings_and_its_rights() {
 }
 
 #[test]
-fn a_login_is_settled_only_once_its_changes_are_made() {
-    let mut world = provisioning(&[]);
-    let verdict = world.decide(jwt(json!({"sub": "id-1", "name": "ada", "groups": "readers"})));
-    let wanted = Wanted::from_bytes(&verdict.wanted.unwrap().to_bytes()).unwrap();
-    let admission = verdict.outcome.unwrap();
-    let settle = |world: &World| {
-        admission.clone().settled(&wanted, &world.login, &world.config, &world.host, world.now)
+fn a_login_is_judged_again_once_its_changes_are_made() {
+    // `afterwards` has the catalogs as the helper, and anybody else, has left them.
+    let settle = |afterwards: World, made: Result<(), Refusal>| {
+        let mut world = provisioning(&[]);
+        world.host.afterwards = Some(Box::new(afterwards.host));
+        let provision = |wanted: &Wanted| {
+            assert_eq!(Wanted::from_bytes(&wanted.to_bytes()).unwrap().identity, "id-1");
+            world.host.has_moved_on.set(true);
+            made.clone()
+        };
+        let token = jwt(json!({"sub": "id-1", "name": "ada", "groups": "readers", "iat": NOW}));
+        let World { login, config, host, now, .. } = &world;
+        let verdict =
+            decide(token.as_bytes(), login, config, host, Some(&provision), &|| *now, &mut Trace::default());
+        verdict
+            .outcome
+            .map(|admission| host.catalog().name(admission.role.unwrap()))
+            .map_err(|refusal| refusal.reason().code())
     };
+    assert_eq!(settle(returning(), Ok(())), Ok("ada".to_owned()));
+    assert_eq!(settle(returning(), Err(Refusal::RoleLinked)), Err("identity_mismatch"));
 
-    world.host.roles.clear();
-    world.link("ada", "id-1");
-    assert_eq!(settle(&world).unwrap_err().reason().code(), "provisioning_failed");
-    world.host.grant("readers", "ada", "sso", "inherit set");
-    let session = settle(&world).unwrap();
-    assert_eq!(world.review(&session), ACCEPTED);
+    let [mut ungranted, mut outdated, mut promoted] = [(); 3].map(|()| returning());
+    for world in [&mut ungranted, &mut outdated] {
+        world.host.memberships.retain(|(member, _)| *member != "ada");
+    }
+    outdated.edit("ada", |label| label.link.as_mut().unwrap().changed_at = Some(after(1)));
+    promoted.host.superusers.push("ada");
+    assert_eq!(settle(ungranted, Ok(())), Err("provisioning_failed"));
+    assert_eq!(settle(outdated, Ok(())), Err("role_not_granted"));
+    assert_eq!(settle(promoted, Ok(())), Err("superuser_not_allowed"));
+}
+
+#[test]
+fn her_session_rests_on_her_groups_and_notes_those_that_are_skipped() {
+    let mut world = returning();
+    world.set(&[("role_map", "readers=readers, guests=guests")]);
+    let admit = |groups| world.admits(jwt(json!({"sub": "id-1", "name": "ada", "groups": groups})));
+    let note = r#"for identity "id-1", has to skip, as the provisioner may not grant it, "guests""#;
+    assert_eq!(admit(json!(["readers", "guests"])).skipped.as_deref(), Some(note));
+    let session = admit(json!(["readers"]));
+    assert_eq!((&session.skipped, world.review(&session)), (&None, ACCEPTED));
     world.host.memberships.retain(|(member, _)| *member != "ada");
     assert_eq!((session.role, world.review(&session)), (Some(world.host.id("ada")), "role_not_granted"));
 }

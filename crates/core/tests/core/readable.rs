@@ -96,6 +96,7 @@ fn expiry_is_judged_by_the_clock_after_the_provider_has_answered() {
                 &world.login,
                 &world.config,
                 &world.host,
+                None,
                 &clock,
                 trace,
             );

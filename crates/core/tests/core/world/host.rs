@@ -1,6 +1,6 @@
 //! A server and a provider that are only data.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use pg_bearer_core::catalog::{Catalog, Frozen, Membership, Role, RoleId};
@@ -8,6 +8,8 @@ use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::label::LinkKey;
 use pg_bearer_core::{Host, KeyNeed, Outage, ProviderKeys, Question, Reply, Time};
+
+thread_local!(static IS_FROZEN: Cell<bool> = const { Cell::new(false) });
 
 /// By default every role exists and may log in, and the provider is down.
 #[derive(Default)]
@@ -27,6 +29,9 @@ pub(crate) struct FakeHost {
     /// Map, identity and role.
     pub(crate) user_map: Vec<[&'static str; 3]>,
     pub(crate) not_preloaded: bool,
+    /// The catalogs that take the place of these, once it has moved on.
+    pub(crate) afterwards: Option<Box<Self>>,
+    pub(crate) has_moved_on: Cell<bool>,
 
     pub(crate) current_keys: Option<KeySet>,
     pub(crate) newer_keys: Option<KeySet>,
@@ -52,6 +57,7 @@ pub(crate) struct Calls {
     /// The expiry of each reply that was to be kept.
     pub(crate) remembered: Vec<Option<Time>>,
     pub(crate) membership_reads: usize,
+    pub(crate) reads_memberships_unfrozen: bool,
 }
 
 impl FakeHost {
@@ -97,7 +103,8 @@ impl FakeHost {
 
 impl Catalog for FakeHost {
     fn freeze(&self) -> Frozen {
-        Frozen(|| ())
+        assert!(!IS_FROZEN.replace(true), "the catalogs are frozen already");
+        Frozen(|| IS_FROZEN.set(false))
     }
 
     fn role_id(&self, name: &str) -> Option<RoleId> {
@@ -118,6 +125,7 @@ impl Catalog for FakeHost {
 
     fn memberships(&self, member: RoleId) -> Vec<Membership> {
         self.calls.borrow_mut().membership_reads += 1;
+        self.calls.borrow_mut().reads_memberships_unfrozen |= !IS_FROZEN.get();
         self.rows().filter(|row| row.member == member && self.role(row.role).is_some()).collect()
     }
 
@@ -137,7 +145,7 @@ impl Catalog for FakeHost {
 
 impl Host for FakeHost {
     fn catalog(&self) -> &dyn Catalog {
-        self
+        self.afterwards.as_deref().filter(|_| self.has_moved_on.get()).unwrap_or(self)
     }
 
     fn is_preloaded(&self) -> bool {
@@ -153,6 +161,7 @@ impl Host for FakeHost {
     }
 
     fn keys(&self, _: &Provider, need: KeyNeed) -> Result<ProviderKeys, Outage> {
+        assert!(!IS_FROZEN.get(), "a wait for the provider would hold the catalogs' locks");
         self.calls.borrow_mut().keys.push(need);
         let keys = if need == KeyNeed::Current { &self.current_keys } else { &self.newer_keys };
         let keys = keys.clone().ok_or_else(down)?;
@@ -160,6 +169,7 @@ impl Host for FakeHost {
     }
 
     fn ask(&self, _: &Provider, question: &Question) -> Result<Reply, Outage> {
+        assert!(!IS_FROZEN.get(), "a wait for the provider would hold the catalogs' locks");
         self.calls.borrow_mut().questions.push(question.clone());
         self.reply.clone().ok_or_else(down)
     }

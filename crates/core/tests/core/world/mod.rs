@@ -150,7 +150,10 @@ impl World {
 
     pub(crate) fn traced(&self, token: impl AsRef<[u8]>, trace: &mut Trace) -> Verdict {
         self.host.calls.take();
-        decide(token.as_ref(), &self.login, &self.config, &self.host, &|| self.now, trace)
+        let verdict =
+            decide(token.as_ref(), &self.login, &self.config, &self.host, None, &|| self.now, trace);
+        assert!(!self.host.calls.borrow().reads_memberships_unfrozen);
+        verdict
     }
 
     pub(crate) fn decide(&self, token: impl AsRef<[u8]>) -> Verdict {
