@@ -11,7 +11,7 @@ use pg_bearer_core::{Admission, Line, Login, Mapping, Provision, Refusal, Trace,
 use crate::hba::pam_service::PamArguments;
 use crate::host::Server;
 use crate::pg::port::Port;
-use crate::pg::roles::CATALOG;
+use crate::pg::roles::{self, CATALOG};
 use crate::{claims, config, counters, people, pg, sessions};
 
 /// How the token arrived.
@@ -116,7 +116,7 @@ pub(crate) fn start_session(role: RoleId) {
         None => standing_without_token(role).map(|standing| sessions::open(role, &standing, None)),
     };
     if let Err(refusal) = outcome {
-        let name = CATALOG.name(role);
+        let name = pg::port::requested_role();
         pg::log::refusal("refused a login", &name, &refusal.wording(None));
         pg::log::hang_up(&format!("role {} is not permitted to log in", quote(&name)));
     }
@@ -125,10 +125,9 @@ pub(crate) fn start_session(role: RoleId) {
 /// A managed role's sessions follow it however they were opened, so every session gets a record.
 fn standing_without_token(role: RoleId) -> Result<Standing, Refusal> {
     let label = CATALOG.label(role);
-    // PostgreSQL refuses a NOLOGIN role by itself.
-    if !label.is_managed() && label.account != Account::Delegated
-        || CATALOG.role(role).is_none_or(|role| !role.can_login)
-    {
+    roles::refresh_for_login();
+    // A role that has just been dropped has no label to say that it was managed.
+    if !label.is_managed() && label.account != Account::Delegated && CATALOG.role(role).is_some() {
         return Ok(Standing::default());
     }
     let _frozen = CATALOG.freeze();

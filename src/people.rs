@@ -53,7 +53,6 @@ pub(crate) fn bring_in_line(wanted: &Wanted) -> Result<(), Refusal> {
             Ok(plan) if !plan.is_empty() => helper::call("pg_bearer_provision", &wanted.to_bytes()),
             _ => Some(DONE.to_owned()),
         });
-    roles::look_afresh();
     let (cause, hint) = match reply.as_deref() {
         Some(DONE) => return Ok(()),
         None => ("no background worker slot is free", "Raise max_worker_processes, and restart the server."),

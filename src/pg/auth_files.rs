@@ -4,7 +4,6 @@ use std::ffi::{c_char, c_int};
 use std::net::IpAddr;
 use std::ptr;
 
-use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::config::Problem;
 use pgrx::pg_sys;
 
@@ -84,9 +83,6 @@ impl Pattern {
 /// authentication this allows nothing.
 pub(crate) fn loaded_map_allows(map: &str, identity: &str, role: &str) -> bool {
     let [map, identity, role] = [map, identity, role].map(c_string);
-    // PostgreSQL keeps the groups of the last role that it was asked about, and during a login no commit
-    // clears those. For `+group` that would be from before the client sent its token, so ask about nobody.
-    super::roles::is_member_of(RoleId(0), RoleId(1));
     // SAFETY: the maps are still there during authentication, and the arguments are C strings.
     unsafe {
         super::is_authenticating()

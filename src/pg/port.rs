@@ -9,7 +9,7 @@ use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping};
 use pgrx::{PgMemoryContexts, pg_guard, pg_sys};
 
-use super::{c_string, guarded, palloc_text, sys};
+use super::{c_string, copy_text, guarded, palloc_text, sys};
 
 /// A connection that is being authenticated, and whose `pg_hba.conf` line has been found.
 pub(crate) struct Port(*mut sys::Port);
@@ -103,6 +103,13 @@ unsafe extern "C-unwind" fn report_identity(port: *mut sys::Port, status: c_int)
         }
         next.inspect(|next| guarded(|| next(port, status)));
     }
+}
+
+/// The name that the client gave; empty in a process without one.
+pub(crate) fn requested_role() -> String {
+    // SAFETY: `MyProcPort` is null or lives as long as the process, and its name is null or a C string.
+    unsafe { pg_sys::MyProcPort.cast::<sys::Port>().as_ref().and_then(|port| copy_text(port.user_name)) }
+        .unwrap_or_default()
 }
 
 /// `None` for a Unix-domain socket, or a process without a client.

@@ -36,20 +36,16 @@ impl Catalog for Roles {
         see_latest();
         // SAFETY: the globals are this process's own, and each relation is locked.
         unsafe {
-            let has_database = pg_sys::MyDatabaseId != Oid::INVALID;
             // With a database, the first use of a catalog after VACUUM or ANALYZE also locks pg_class.
             let mut seen = 0;
-            while has_database && seen != pg_sys::SharedInvalidMessageCounter {
+            while pg_sys::MyDatabaseId != Oid::INVALID && seen != pg_sys::SharedInvalidMessageCounter {
                 seen = pg_sys::SharedInvalidMessageCounter;
                 RELATIONS
                     .iter()
                     .for_each(|id| pg_sys::RelationClose(pg_sys::RelationIdGetRelation((*id).into())));
             }
-            // Matching pg_hba.conf has cached the role, perhaps from before a commit that is visible by now.
-            if !has_database && pg_sys::SharedInvalidMessageCounter > 0 {
-                look_afresh();
-            }
         }
+        refresh_for_login();
         // SAFETY: each was locked above.
         Frozen(|| RELATIONS.iter().for_each(|id| unsafe { pg_sys::UnlockRelationOid((*id).into(), READ) }))
     }
@@ -225,6 +221,17 @@ pub(crate) fn look_afresh() {
     unsafe {
         pg_sys::InvalidateCatalogSnapshot();
         pg_sys::ResetCatalogCaches();
+    }
+}
+
+/// Matching `pg_hba.conf` has cached the role and its groups, perhaps from before a commit that is visible by now.
+pub(crate) fn refresh_for_login() {
+    // SAFETY: plain reads of this process's own globals.
+    if unsafe { pg_sys::MyDatabaseId == Oid::INVALID && pg_sys::SharedInvalidMessageCounter > 0 } {
+        // Until there is a database, no commit clears the groups of the last role that PostgreSQL was
+        // asked about. User maps, and then the session's `pg_has_role()`, would go on using them.
+        is_member_of(RoleId(0), RoleId(1));
+        look_afresh();
     }
 }
 

@@ -9,6 +9,10 @@ use pg_test::{Credential, Login, Refusal, assert_end, assert_mentions, assert_st
 
 use crate::*;
 
+const SWAP: &str = "ALTER ROLE shared RENAME TO former; CREATE ROLE shared LOGIN SUPERUSER";
+const WAITING: &str = "SELECT count(*) FROM pg_stat_get_activity(NULL)
+                       WHERE backend_type = 'client backend' AND wait_event = 'relation'";
+
 /// Commits `change` once the login waits to read memberships.
 fn log_in_across(
     cluster: &Cluster,
@@ -18,12 +22,10 @@ fn log_in_across(
     token: &str,
 ) -> Result<Session, Refusal> {
     let (mut dba, mut observer) = (cluster.admin("postgres"), cluster.admin("postgres"));
-    let waiting = "SELECT count(*) FROM pg_stat_get_activity(NULL)
-                   WHERE backend_type = 'client backend' AND wait_event = 'relation'";
     dba.sql(&format!("BEGIN; LOCK pg_auth_members; {change}"));
     thread::scope(|scope| {
         let login = scope.spawn(|| cluster.login(route, role, token));
-        wait_until("the login waits", || observer.sql(waiting) == "1");
+        wait_until("the login waits", || observer.sql(WAITING) == "1");
         dba.sql("COMMIT");
         login.join().unwrap()
     })
@@ -69,8 +71,6 @@ fn after_pam(
 fn assert_refused(outcome: Result<Session, Refusal>, code: &str) {
     assert_eq!(outcome.err().map(|refusal| refusal.code).as_deref(), Some(code));
 }
-
-const SWAP: &str = "ALTER ROLE shared RENAME TO former; CREATE ROLE shared LOGIN SUPERUSER";
 
 #[test]
 fn a_role_that_is_created_during_her_login_is_hers() {
@@ -129,6 +129,43 @@ fn a_role_that_is_created_during_a_login_without_a_token_is_followed_too() {
     let session = after_pam(&cluster, "auth required pam_permit.so\n", &change, "ada", "any").unwrap();
     cluster.sql("ALTER ROLE ada NOLOGIN");
     assert_end(&cluster, [session], "role_disabled");
+}
+
+#[test]
+fn a_managed_role_that_is_switched_off_during_a_login_without_a_token_is_refused() {
+    let cluster = builder().start();
+    cluster.hba("host all ada 127.0.0.1/32 trust").reload();
+    let (mut dba, mut observer) = (cluster.admin("postgres"), cluster.admin("postgres"));
+    let create = format!("CREATE ROLE ada LOGIN; SELECT bearer.link_role('ada', '{}', 'id-ada')", issuer());
+    for change in ["DROP ROLE ada", "ALTER ROLE ada NOLOGIN"] {
+        dba.sql(&create);
+        cluster.connect("ada", Credential::None).unwrap().close();
+        dba.sql(&format!("BEGIN; {change}; LOCK pg_shseclabel"));
+        let refusal = thread::scope(|scope| {
+            let login = scope.spawn(|| cluster.attempt("ada", Credential::None));
+            wait_until("the login waits", || observer.sql(WAITING) == "1");
+            dba.sql("COMMIT");
+            login.join().unwrap().unwrap_err()
+        });
+        assert_eq!(refusal.client.error.message, r#"role "ada" is not permitted to log in"#);
+        assert_mentions(&refusal.log, &["refused a login", "role_disabled"]);
+    }
+}
+
+#[test]
+fn a_session_has_the_groups_that_its_login_left_her_though_a_line_asked_about_them_before() {
+    let cluster = builder().start();
+    let method = Line::default().delegated().oauth_method();
+    cluster
+        .hba(format!("host all +auditors 127.0.0.1/32 reject\nhost all all 127.0.0.1/32 {method}"))
+        .reload();
+    for (group, held) in [("write", "f|t"), ("read", "t|f")] {
+        let mut session = cluster.login(Route::OAuth, "ada", &token("ada", &[group])).unwrap();
+        assert_eq!(
+            session.sql("SELECT pg_has_role('readers', 'MEMBER'), pg_has_role('writers', 'MEMBER')"),
+            held
+        );
+    }
 }
 
 #[test]
