@@ -263,6 +263,13 @@ fn her_session_rests_on_her_groups_and_notes_those_that_are_skipped() {
     assert_eq!((&session.skipped, world.review(&session)), (&None, ACCEPTED));
     world.host.memberships.retain(|(member, _)| *member != "ada");
     assert_eq!((session.role, world.review(&session)), (Some(world.host.id("ada")), "role_not_granted"));
+
+    // Under `both`, the provider's answer says which groups she has.
+    world
+        .set(&[("validation", "both")])
+        .answering(200, json!({"active": true, "groups": ["readers", "guests"]}));
+    let admission = world.admits(jwt(json!({"sub": "id-1", "name": "ada", "groups": "readers"})));
+    assert_eq!(admission.skipped.map(|skipped| skipped.ends_with("\"guests\"")), Some(true));
 }
 
 #[test]
