@@ -8,6 +8,6 @@ task_soak() {
     build_release
     export PG_BEARER_LIBRARY=$TARGET/release/libpg_bearer.so
   fi
-  cargo build --locked --workspace --bin soak
+  build_debug
   "$TARGET/debug/soak" "$@"
 }
