@@ -16,20 +16,7 @@ pub(crate) fn client(provider: &Provider) -> Client {
     Client::new(CACHE_FOLDER, provider.clone())
 }
 
-pub(crate) struct Server {
-    map_allows: fn(map: &str, identity: &str, role: &str) -> bool,
-}
-
-impl Server {
-    pub(crate) fn for_login() -> Self {
-        Self { map_allows: pg::auth_files::loaded_map_allows }
-    }
-
-    /// PostgreSQL frees its user maps once a session has begun, so they are read from the file.
-    pub(crate) fn for_session() -> Self {
-        Self { map_allows: hba::map_on_disk_allows }
-    }
-}
+pub(crate) struct Server;
 
 impl Host for Server {
     fn catalog(&self) -> &dyn Catalog {
@@ -45,7 +32,8 @@ impl Host for Server {
     }
 
     fn map_allows(&self, map: &str, identity: &str, role: &str) -> bool {
-        (self.map_allows)(map, identity, role)
+        let loaded = pg::auth_files::loaded_map_allows(map, identity, role);
+        loaded.unwrap_or_else(|| hba::map_on_disk_allows(map, identity, role))
     }
 
     fn keys(&self, provider: &Provider, need: KeyNeed) -> Result<ProviderKeys, Outage> {

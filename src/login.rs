@@ -82,8 +82,7 @@ fn admit(port: &Port, line: Line<'_>, token: &[u8]) -> Result<Verdict, Refusal> 
 
     // A client can connect, and send its token only after a reload has taken its key away.
     pg::reload::apply_pending();
-    let verdict =
-        judge(token, &login, &Server::for_login(), Some(&people::bring_in_line), &mut Trace::default());
+    let verdict = judge(token, &login, Some(&people::bring_in_line), &mut Trace::default());
     if let Ok(admission) = &verdict.outcome {
         pg::own_role::on_start(start_session);
         // The helper logs them along with any change.
@@ -138,7 +137,6 @@ fn standing_without_token(role: RoleId) -> Result<Standing, Refusal> {
 pub(crate) fn judge(
     token: &[u8],
     login: &Login<'_>,
-    server: &Server,
     provision: Option<Provision<'_>>,
     trace: &mut Trace,
 ) -> Verdict {
@@ -149,5 +147,5 @@ pub(crate) fn judge(
         b"pg_bearer.test.error" => pg::roles::raise_error_for_test(),
         _ => {}
     }
-    decide(token, login, &config::for_issuer(login.line.issuer), server, provision, &pg::now, trace)
+    decide(token, login, &config::for_issuer(login.line.issuer), &Server, provision, &pg::now, trace)
 }

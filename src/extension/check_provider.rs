@@ -47,9 +47,7 @@ fn probe(
     let online_url =
         policy.asks_provider().then(|| locate(&provider.online_url, Discovery::online_url)).transpose()?;
 
-    if serves_psql
-        && discovered.is_some_and(|d| d.device_authorization_endpoint.is_none() || d.token_endpoint.is_none())
-    {
+    if serves_psql && discovered.is_some_and(|document| !document.has_device_flow()) {
         let message =
             "psql cannot log in, as discovery shows no device_authorization_endpoint or token_endpoint";
         report.warnings([Problem::new(

@@ -9,7 +9,6 @@ use pgrx::prelude::*;
 use super::explain_line::{Question, find_line, refusal_by_postgresql};
 use super::{pending, raise, required, required_text};
 use crate::hba::reach::Client;
-use crate::host::Server;
 use crate::pg::roles::CATALOG;
 use crate::{hba, login, pg};
 
@@ -108,13 +107,7 @@ fn explain(token: &[u8], question: &Question<'_>) -> Vec<Row> {
     rows.push(("line".to_owned(), true, detail));
 
     let (role, database, mut trace) = (question.role, question.database, Trace::recording());
-    let verdict = login::judge(
-        token,
-        &Login { line, role, database, address },
-        &Server::for_session(),
-        None,
-        &mut trace,
-    );
+    let verdict = login::judge(token, &Login { line, role, database, address }, None, &mut trace);
     let (passed, last) = trace.finish();
     rows.extend(passed.into_iter().map(|step| (step.name.to_owned(), true, step.detail)));
     let revoking = verdict.wanted.as_ref().filter(|_| verdict.outcome.is_err() && !pg::is_standby());

@@ -46,6 +46,6 @@ fn judge(token: &[u8]) -> Verdict {
     VERIFIED.with_borrow_mut(|verified| {
         verified.take_if(|(earlier, _)| !Arc::ptr_eq(earlier, &config));
         let (config, signatures) = verified.get_or_insert_with(|| (config, Signatures::default()));
-        decide_for_transaction(token, &login, config, signatures, &Server::for_session(), &pg::now)
+        decide_for_transaction(token, &login, config, signatures, &Server, &pg::now)
     })
 }

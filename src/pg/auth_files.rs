@@ -8,10 +8,7 @@ use pg_bearer_core::config::Problem;
 use pgrx::pg_sys;
 
 use super::machine::{interfaces, ip_address};
-use super::{c_string, copy_text, guarded, in_scratch_memory, items, sys};
-
-/// Errors are handed back, and logged only at this level.
-const QUIETLY: c_int = pg_sys::DEBUG3 as c_int;
+use super::{QUIETLY, c_string, copy_text, guarded, in_scratch_memory, items, sys};
 
 /// A line of `pg_hba.conf`.
 pub(crate) struct Rule {
@@ -79,16 +76,13 @@ impl Pattern {
     }
 }
 
-/// Consults the maps that the postmaster loaded. They are freed once a session has begun, so after
-/// authentication this allows nothing.
-pub(crate) fn loaded_map_allows(map: &str, identity: &str, role: &str) -> bool {
+/// Consults the maps that the postmaster loaded. `None` once a session has begun, when they are freed.
+pub(crate) fn loaded_map_allows(map: &str, identity: &str, role: &str) -> Option<bool> {
     let [map, identity, role] = [map, identity, role].map(c_string);
     // SAFETY: the maps are still there during authentication, and the arguments are C strings.
-    unsafe {
-        super::is_authenticating()
-            && guarded(|| sys::check_usermap(map.as_ptr(), role.as_ptr(), identity.as_ptr(), false))
-                == pg_sys::STATUS_OK as c_int
-    }
+    let check =
+        || unsafe { guarded(|| sys::check_usermap(map.as_ptr(), role.as_ptr(), identity.as_ptr(), false)) };
+    super::is_authenticating().then(|| check() == pg_sys::STATUS_OK as c_int)
 }
 
 pub(crate) fn rules() -> (Vec<Rule>, Vec<Problem>) {

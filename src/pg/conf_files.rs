@@ -1,15 +1,13 @@
 //! `postgresql.conf` and what follows it, judged as `ProcessConfigFileInternal` in `guc.c` would.
 
-use std::ffi::c_int;
 use std::ptr;
 
 use pg_bearer_core::config::{Finding, Problem, Setting, Settings};
 use pg_bearer_core::text::quote;
-use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
+use pgrx::pg_sys::{self, GucContext, GucSource};
 
-use super::{c_string, copy_text, guc, in_scratch_memory};
+use super::{QUIETLY, c_string, copy_text, guc, in_scratch_memory};
 
-const QUIETLY: c_int = pg_sys::DEBUG3 as c_int;
 const BLOCKS_RELOAD: &str = "Fix it. Until then a reload changes no parameter, and the server cannot start.";
 
 /// The parameter files, as they are on disk.
@@ -124,20 +122,6 @@ impl ConfFiles {
 impl Assignment {
     /// Whether a start, or a reload, would take the value. As in `pg_file_settings`, nothing is set.
     fn is_taken(&self, context: GucContext::Type) -> bool {
-        let (name, value) = (c_string(&self.name), c_string(&self.value));
-        let (source, action) = (GucSource::PGC_S_FILE, GucAction::GUC_ACTION_SET);
-        // SAFETY: the name and value are C strings.
-        unsafe {
-            pg_sys::set_config_option(
-                name.as_ptr(),
-                value.as_ptr(),
-                context,
-                source,
-                action,
-                false,
-                QUIETLY,
-                false,
-            ) != 0
-        }
+        guc::set(&c_string(&self.name), &self.value, context, GucSource::PGC_S_FILE, true)
     }
 }

@@ -10,11 +10,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use pg_bearer_core::Time;
 use pg_bearer_core::config::{Setting, Settings};
-use pgrx::pg_sys::{self, GucContext, GucSource};
+use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 
-use super::{c_string, copy_text, from_timestamp, in_scratch_memory};
+use super::{QUIETLY, Swapped, c_string, copy_text, from_timestamp, in_scratch_memory};
 
 const PREFIX: &CStr = c"pg_bearer";
+/// The flags of a parameter that is for this library's own use.
+pub(super) const HIDDEN: u32 =
+    pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_NOT_IN_SAMPLE | pg_sys::GUC_DISALLOW_IN_FILE;
 
 /// PostgreSQL stores each value's address here.
 static VALUES: [AtomicPtr<c_char>; Setting::ALL.len()] =
@@ -22,22 +25,55 @@ static VALUES: [AtomicPtr<c_char>; Setting::ALL.len()] =
 
 pub(crate) fn define_settings() {
     for (setting, value) in Setting::ALL.iter().zip(&VALUES) {
-        let flags = pg_sys::GUC_SUPERUSER_ONLY | if setting.is_list() { pg_sys::GUC_LIST_INPUT } else { 0 };
-        // SAFETY: every pointer is to a static, as PostgreSQL keeps them.
-        unsafe {
-            pg_sys::DefineCustomStringVariable(
-                setting.guc_name().as_ptr(),
-                setting.meaning().as_ptr(),
-                ptr::null(),
-                value.as_ptr(),
-                c"".as_ptr(),
-                GucContext::PGC_SIGHUP,
-                flags as c_int,
-                None,
-                None,
-                None,
-            );
-        }
+        let flags = if setting.is_list() { pg_sys::GUC_LIST_INPUT } else { 0 };
+        define(setting.guc_name(), setting.meaning(), value, GucContext::PGC_SIGHUP, flags, (None, None));
+    }
+}
+
+/// A string that is empty by default, and that only superusers see.
+pub(super) fn define(
+    name: &'static CStr,
+    meaning: &'static CStr,
+    value: &'static AtomicPtr<c_char>,
+    context: GucContext::Type,
+    flags: u32,
+    (check, assign): (pg_sys::GucStringCheckHook, pg_sys::GucStringAssignHook),
+) {
+    let ([name, meaning, default], value) = ([name, meaning, c""].map(CStr::as_ptr), value.as_ptr());
+    let flags = (flags | pg_sys::GUC_SUPERUSER_ONLY) as c_int;
+    // SAFETY: every pointer is to a static, as PostgreSQL keeps them.
+    unsafe {
+        pg_sys::DefineCustomStringVariable(
+            name,
+            meaning,
+            ptr::null(),
+            value,
+            default,
+            context,
+            flags,
+            check,
+            assign,
+            None,
+        )
+    };
+}
+
+/// Sets a parameter as the server itself does. A trial sets and reports nothing, and says whether it could.
+pub(super) fn set(
+    name: &CStr,
+    value: &str,
+    context: GucContext::Type,
+    source: GucSource::Type,
+    is_trial: bool,
+) -> bool {
+    // The postmaster has no current user, which `set_config_option` would ask for.
+    let (user, action) = (pg_sys::BOOTSTRAP_SUPERUSERID.into(), GucAction::GUC_ACTION_SET);
+    let (value, level) = (c_string(value), if is_trial { QUIETLY } else { 0 });
+    let (name, value) = (name.as_ptr(), value.as_ptr());
+    // SAFETY: the name and value are C strings. At level 0, the source decides how a failure is reported.
+    unsafe {
+        pg_sys::set_config_option_ext(name, value, context, source, user, action, !is_trial, level, false)
+            != 0
     }
 }
 
@@ -94,27 +130,18 @@ pub(crate) fn library_folder() -> String {
 
 /// Runs `work` with another `oauth_validator_libraries`, against which PostgreSQL parses `oauth` lines.
 pub(crate) fn with_validators<T>(libraries: &str, work: impl FnOnce() -> T) -> T {
-    struct Restore(*mut *mut c_char, *mut c_char);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: this puts the variable's own value back.
-            unsafe { *self.0 = self.1 };
-        }
-    }
     let libraries = c_string(libraries);
-    // SAFETY: the parameter is a built-in string. Parsing only reads it, and the borrowed value is
-    // taken out again before it is freed, also after an error.
-    let _restore = unsafe {
-        let record = pg_sys::find_option(
-            c"oauth_validator_libraries".as_ptr(),
-            false,
-            false,
-            pg_sys::PGERROR as c_int,
-        );
-        let variable = (*record.cast::<pg_sys::config_string>()).variable;
-        Restore(variable, variable.replace(libraries.as_ptr().cast_mut()))
+    // SAFETY: parsing only reads the value, which is taken out again before it is freed, also after an error.
+    let _swapped = unsafe {
+        Swapped::new((*built_in_string(c"oauth_validator_libraries")).variable, libraries.as_ptr().cast_mut())
     };
     work()
+}
+
+/// The record of one of PostgreSQL's own string parameters, which lives for good.
+pub(super) fn built_in_string(name: &CStr) -> *mut pg_sys::config_string {
+    // SAFETY: the argument is a C string.
+    unsafe { pg_sys::find_option(name.as_ptr(), false, false, pg_sys::PGERROR as c_int).cast() }
 }
 
 /// A copy of the record of a parameter that is defined.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Datum};
 
-use super::{process, thread};
+use super::{guc, process, thread};
 
 /// Parallel queries and other logins give their slots back soon.
 const SLOT_PATIENCE: Duration = Duration::from_secs(10);
@@ -65,10 +65,7 @@ pub(crate) fn serve(argument: Datum, work: impl FnOnce(&[u8]) -> String) {
     process::handle_signals();
     // A default that is meant for people's sessions must not keep a membership from being revoked.
     let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);
-    // SAFETY: the name and value are C strings. Autovacuum's workers override settings at this point too.
-    unsafe {
-        pg_sys::SetConfigOption(c"default_transaction_read_only".as_ptr(), c"off".as_ptr(), context, source)
-    };
+    guc::set(c"default_transaction_read_only", "off", context, source, false);
     // SAFETY: `call` laid the segment out, and waits. If its process has gone, so has the segment.
     unsafe {
         let Some(segment) = pg_sys::dsm_attach(argument.value() as u32).as_mut() else { return };

@@ -8,7 +8,7 @@ use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgTryBuilder, pg_sys};
 
 use super::errors::in_subtransaction;
-use super::in_scratch_memory;
+use super::{Swapped, in_scratch_memory, roles};
 
 const FIRST_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -41,18 +41,10 @@ pub(crate) fn persist(work: &dyn Fn(), clear: impl Fn(Obstacle) -> bool) {
 
 /// Runs `work` with this `lock_timeout`.
 fn within(patience: Duration, work: &dyn Fn()) {
-    struct Restore(i32);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: only this thread uses the setting.
-            unsafe { pg_sys::LockTimeout = self.0 };
-        }
-    }
-    // SAFETY: only this thread uses the setting. What another has changed since the last try must be seen.
-    let _restore = unsafe {
-        pg_sys::AcceptInvalidationMessages();
-        Restore(std::ptr::replace(&raw mut pg_sys::LockTimeout, patience.as_millis().max(1) as i32))
-    };
+    // What another has changed since the last try must be seen.
+    roles::see_latest();
+    // SAFETY: only this thread uses the setting.
+    let _swapped = unsafe { Swapped::new(&raw mut pg_sys::LockTimeout, patience.as_millis().max(1) as i32) };
     work();
 }
 

@@ -30,6 +30,7 @@ pub(crate) mod sys {
     include!(concat!(env!("OUT_DIR"), "/sys.rs"));
 }
 
+use std::ffi::c_int;
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -47,6 +48,9 @@ use self::values::{c_string, copy_text, from_timestamp};
 
 // PostgreSQL 19 keeps the validator's magic number, but changes the result's layout.
 const _: () = assert!(sys::PG_VERSION_NUM / 10_000 == 18, "pg_bearer is tested with PostgreSQL 18 only");
+
+/// A level at which PostgreSQL hands errors back, and logs them only for debugging.
+const QUIETLY: c_int = pg_sys::DEBUG3 as c_int;
 
 static LOADED: AtomicBool = AtomicBool::new(false);
 static PRELOADED: AtomicBool = AtomicBool::new(false);
@@ -89,6 +93,26 @@ fn is_authenticating() -> bool {
 
 pub(crate) fn now() -> Time {
     SystemTime::now().into()
+}
+
+/// Gives one of the server's variables another value, until this is dropped.
+struct Swapped<T: Copy>(*mut T, T);
+
+impl<T: Copy> Swapped<T> {
+    /// # Safety
+    ///
+    /// `variable` lives for good, and only this thread uses it.
+    unsafe fn new(variable: *mut T, value: T) -> Self {
+        // SAFETY: as the caller guarantees.
+        Self(variable, unsafe { variable.replace(value) })
+    }
+}
+
+impl<T: Copy> Drop for Swapped<T> {
+    fn drop(&mut self) {
+        // SAFETY: as the caller of `new` has guaranteed.
+        unsafe { *self.0 = self.1 };
+    }
 }
 
 /// Runs `work` in a memory context of its own, which is then freed.

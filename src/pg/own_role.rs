@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use pg_bearer_core::catalog::RoleId;
 use pgrx::{pg_guard, pg_sys};
 
-use super::guarded;
+use super::{guarded, guc};
 
 /// What to call, and the assign hook that the parameter had before.
 type Chain = OnceLock<(fn(RoleId), pg_sys::GucStringAssignHook)>;
@@ -50,10 +50,9 @@ pub(crate) fn on_set_role(note: fn(RoleId)) {
 }
 
 fn install(parameter: &CStr, chain: &Chain, callback: fn(RoleId), hook: pg_sys::GucStringAssignHook) {
-    // SAFETY: both are built-in string parameters, whose records live for good.
+    let parameter = guc::built_in_string(parameter);
+    // SAFETY: the record lives for good, and only this thread uses it.
     unsafe {
-        let parameter = pg_sys::find_option(parameter.as_ptr(), false, false, pg_sys::PGERROR as i32)
-            .cast::<pg_sys::config_string>();
         if chain.set((callback, (*parameter).assign_hook)).is_ok() {
             (*parameter).assign_hook = hook;
         }

@@ -10,21 +10,23 @@
 //! In case `log_min_messages` hides it, the postmaster also counts its SIGHUPs, and a backend that
 //! inherits a configuration older than that count reads the files itself.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::mem::{MaybeUninit, size_of};
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
 
 use pgrx::PgSqlErrorCode::ERRCODE_CONFIG_FILE_ERROR;
 use pgrx::pg_guard;
-use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
+use pgrx::pg_sys::{self, GucContext, GucSource};
+
+use super::guc;
 
 const MARKER: &CStr = c"pg_bearer.reload_marker";
 
 static RELOADS: AtomicU32 = AtomicU32::new(0);
-static MARKER_VALUE: AtomicBool = AtomicBool::new(false);
+static MARKER_VALUE: AtomicPtr<c_char> = AtomicPtr::new(ptr::null_mut());
 static IS_CALLBACK_DUE: AtomicBool = AtomicBool::new(false);
 /// The reloads that the postmaster has finished: now, and as this process's memory has it.
 static FINISHED: OnceLock<&AtomicU32> = OnceLock::new();
@@ -41,25 +43,15 @@ pub(crate) fn count() -> u32 {
 /// Has `after_reload` called at the end of each reload, in every process. For preloading only.
 pub(crate) fn watch(after_reload: fn()) {
     AFTER_RELOAD.get_or_init(|| after_reload);
-    let hidden = pg_sys::GUC_NO_SHOW_ALL
-        | pg_sys::GUC_NOT_IN_SAMPLE
-        | pg_sys::GUC_DISALLOW_IN_FILE
-        | pg_sys::GUC_SUPERUSER_ONLY;
-    // SAFETY: every pointer is to a static, as PostgreSQL keeps them.
-    unsafe {
-        pg_sys::DefineCustomBoolVariable(
-            MARKER.as_ptr(),
-            c"Internal: tells pg_bearer of a reload.".as_ptr(),
-            ptr::null(),
-            MARKER_VALUE.as_ptr(),
-            false,
-            GucContext::PGC_SIGHUP,
-            hidden as c_int,
-            Some(check_marker),
-            None,
-            None,
-        );
-    }
+    let meaning = c"Internal: tells pg_bearer of a reload.";
+    guc::define(
+        MARKER,
+        meaning,
+        &MARKER_VALUE,
+        GucContext::PGC_SIGHUP,
+        guc::HIDDEN,
+        (Some(check_marker), None),
+    );
     // A source that outranks the file keeps the reset from changing the value, and from being logged.
     set_marker(GucSource::PGC_S_SESSION);
     set_marker(GucSource::PGC_S_FILE);
@@ -107,28 +99,12 @@ pub(crate) fn apply_pending() -> bool {
 }
 
 fn set_marker(source: GucSource::Type) {
-    let (context, action, quietly) =
-        (GucContext::PGC_SIGHUP, GucAction::GUC_ACTION_SET, pg_sys::DEBUG3 as c_int);
-    // SAFETY: the name and value are C strings.
-    unsafe {
-        pg_sys::set_config_option_ext(
-            MARKER.as_ptr(),
-            c"off".as_ptr(),
-            context,
-            source,
-            // The postmaster has no current user, which `set_config_option` would ask for.
-            pg_sys::Oid::from(pg_sys::BOOTSTRAP_SUPERUSERID),
-            action,
-            true,
-            quietly,
-            false,
-        )
-    };
+    guc::set(MARKER, "", GucContext::PGC_SIGHUP, source, false);
 }
 
 #[pg_guard]
 unsafe extern "C-unwind" fn check_marker(
-    _value: *mut bool,
+    _value: *mut *mut c_char,
     _extra: *mut *mut c_void,
     source: GucSource::Type,
 ) -> bool {

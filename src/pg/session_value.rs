@@ -5,7 +5,7 @@
 //! them out of transactions: the functions here decide when one ends.
 
 use std::cell::RefCell;
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, c_char, c_void};
 use std::ptr;
 use std::sync::Once;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU64};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, GucContext, GucSource, SubTransactionId, SubXactEvent, XactEvent};
 
-use super::{c_string, copy_text};
+use super::{copy_text, guc};
 
 const NAME: &CStr = c"pg_bearer.session_claims";
 /// Below every subtransaction, so that no rollback to a savepoint undoes it.
@@ -39,26 +39,9 @@ pub(crate) fn define() {
     unsafe extern "C-unwind" fn assign(_: *const c_char, _: *mut c_void) {
         VERSION.fetch_add(1, Relaxed);
     }
-    let flags = pg_sys::GUC_NO_SHOW_ALL
-        | pg_sys::GUC_NOT_IN_SAMPLE
-        | pg_sys::GUC_DISALLOW_IN_FILE
-        | pg_sys::GUC_SUPERUSER_ONLY
-        | pg_sys::GUC_ALLOW_IN_PARALLEL;
-    // SAFETY: every pointer is to a static, as PostgreSQL keeps them.
-    unsafe {
-        pg_sys::DefineCustomStringVariable(
-            NAME.as_ptr(),
-            c"Internal: what bearer.claims() reads.".as_ptr(),
-            ptr::null(),
-            VALUE.as_ptr(),
-            c"".as_ptr(),
-            GucContext::PGC_SU_BACKEND,
-            flags as c_int,
-            Some(check),
-            Some(assign),
-            None,
-        );
-    }
+    let (meaning, flags) =
+        (c"Internal: what bearer.claims() reads.", guc::HIDDEN | pg_sys::GUC_ALLOW_IN_PARALLEL);
+    guc::define(NAME, meaning, &VALUE, GucContext::PGC_SU_BACKEND, flags, (Some(check), Some(assign)));
 }
 
 /// Changes whenever the text does.
@@ -74,15 +57,7 @@ pub(crate) fn get() -> String {
 
 /// Sets the session's own value.
 pub(crate) fn set(text: &str) {
-    // SAFETY: the arguments are C strings.
-    unsafe {
-        pg_sys::SetConfigOption(
-            NAME.as_ptr(),
-            c_string(text).as_ptr(),
-            GucContext::PGC_SU_BACKEND,
-            GucSource::PGC_S_OVERRIDE,
-        )
-    };
+    guc::set(NAME, text, GucContext::PGC_SU_BACKEND, GucSource::PGC_S_OVERRIDE, false);
 }
 
 /// Sets what `obtain` gives, as `SET LOCAL` would. If that fails in any way, the text is empty for the

@@ -147,7 +147,7 @@ fn sign_in(options: &Options) -> Result<Tokens> {
     let wants_browser = options.browser || options.redirect_uri.is_some();
     if options.client_credentials {
         provider.client_credentials()
-    } else if wants_browser || provider.discovery.device_authorization_endpoint.is_none() {
+    } else if wants_browser || !provider.discovery.has_device_flow() {
         browser::sign_in(&provider)
     } else {
         device::sign_in(&provider)

@@ -72,13 +72,20 @@ impl Target {
     fn open(&self, password: Option<&str>) -> Result<Connection, Error> {
         let mut options = self.options()?;
         options.extend(password.map(|password| ("password".to_owned(), password.to_owned())));
-        let mut conninfo = "fallback_application_name=pg_bearer ".to_owned();
-        for (keyword, value) in options {
-            conninfo += &format!("{keyword}='{}' ", value.replace('\\', r"\\").replace('\'', r"\'"));
-        }
-        conninfo += "client_encoding=UTF8";
+        let options = connection_string(options.iter().map(|(keyword, value)| (&**keyword, &**value)));
+        let conninfo = format!("fallback_application_name=pg_bearer {options} client_encoding=UTF8");
         Ok(Connection(libpq::Connection::new(without_nul(&conninfo)?)?, conninfo))
     }
+}
+
+/// What libpq reads back as these keywords and values.
+pub fn connection_string<'a>(options: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    let is_plain = |c: char| c.is_ascii_graphic() && c != '\'' && c != '\\';
+    let option = |(keyword, value): (&str, &str)| match !value.is_empty() && value.chars().all(is_plain) {
+        true => format!("{keyword}={value}"),
+        false => format!("{keyword}='{}'", value.replace('\\', r"\\").replace('\'', r"\'")),
+    };
+    Vec::from_iter(options.into_iter().map(option)).join(" ")
 }
 
 /// The test by which libpq tells a connection string from a database name.

@@ -15,8 +15,6 @@ use crate::state::Document;
 #[derive(Debug)]
 pub struct Discovery {
     pub issuer: String,
-    pub token_endpoint: Option<String>,
-    pub device_authorization_endpoint: Option<String>,
     members: Value,
 }
 
@@ -39,13 +37,12 @@ impl Discovery {
     /// `None` unless it is an object that names an issuer.
     pub fn from_json(body: &str) -> Option<Self> {
         let members: Value = serde_json::from_str(body).ok()?;
-        let text = |name: &str| members[name].as_str().map(str::to_owned);
-        Some(Self {
-            issuer: text("issuer")?,
-            token_endpoint: text("token_endpoint"),
-            device_authorization_endpoint: text("device_authorization_endpoint"),
-            members,
-        })
+        Some(Self { issuer: members["issuer"].as_str()?.to_owned(), members })
+    }
+
+    /// Whether it has the two endpoints of the device flow (RFC 8628, section 4).
+    pub fn has_device_flow(&self) -> bool {
+        self.text("device_authorization_endpoint").and(self.text("token_endpoint")).is_some()
     }
 
     /// A member that is a string, such as `revocation_endpoint`.

@@ -81,7 +81,7 @@ pub(super) fn run(
     found.needs_preloading = args.people || !policy.preload_problems().is_empty();
     let risks = policy.risks(&line).into_iter().chain(policy.unchecked_problems());
     found.notes.extend(risks.map(|risk| format!("{risk}. {}", risk.hint)));
-    let lacks_flow = discovery.is_some_and(|document| document.device_authorization_endpoint.is_none());
+    let lacks_flow = discovery.is_some_and(|document| !document.has_device_flow());
     if args.route == Route::Oauth && (lacks_flow || policy.defeats_psql()) {
         found.notes.push(
             "psql cannot use this provider's device flow. For psql and most drivers, give --route password."

@@ -1,6 +1,7 @@
 //! What setup prints.
 
 use pg_bearer_core::text::quote;
+use pg_bearer_pq::connection_string;
 use serde_json::json;
 
 use super::apply::Outcome;
@@ -90,11 +91,11 @@ pub(super) fn end(args: &Args, plan: &Plan, outcome: Option<&Outcome>, format: F
             if args.route == Route::Oauth {
                 options.extend([("oauth_issuer", &*goal.issuer), ("oauth_client_id", client)]);
             }
-            let options = Vec::from_iter(
-                options.into_iter().map(|(name, value)| syntax::connection_option(name, value)),
-            );
             let start = if args.route == Route::Oauth { "psql" } else { "PGPASSWORD=$TOKEN psql" };
-            command("To log in yourself", &format!("{start} {}", syntax::argument(&options.join(" "))))?;
+            command(
+                "To log in yourself",
+                &format!("{start} {}", syntax::argument(&connection_string(options))),
+            )?;
         }
     }
     commands.iter().try_for_each(|(purpose, text)| command(purpose, text))

@@ -77,11 +77,3 @@ pub(super) fn argument(text: &str) -> String {
     let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
     if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
-
-/// A part of a libpq connection string.
-pub(super) fn connection_option(name: &str, value: &str) -> String {
-    match value.contains([' ', '\'', '\\']) {
-        true => format!("{name}='{}'", value.replace('\\', r"\\").replace('\'', r"\'")),
-        false => format!("{name}={value}"),
-    }
-}
