@@ -10,7 +10,7 @@ use pg_bearer_core::{Admission, Line, Login, Mapping, Provision, Refusal, Trace,
 
 use crate::hba::pam_service::PamArguments;
 use crate::host::Server;
-use crate::pg::port::Port;
+use crate::pg::port::{Port, client_address, requested_role};
 use crate::pg::roles::{self, CATALOG};
 use crate::{claims, config, counters, people, pg, sessions};
 
@@ -69,16 +69,16 @@ pub(crate) fn run(port: &Port, route: Route<'_>, token: &[u8]) -> Verdict {
 
     let refusal = verdict.outcome.as_ref().err().map(|refusal| refusal.wording(verdict.identity.as_deref()));
     if let Some(wording) = &refusal {
-        pg::log::refusal("refused a token", &port.role().to_string_lossy(), wording);
+        pg::log::refusal("refused a token", &requested_role().to_string_lossy(), wording);
     }
     counters::count(&issuer, refusal.map(|wording| wording.reason));
     verdict
 }
 
 fn admit(port: &Port, line: Line<'_>, token: &[u8]) -> Result<Verdict, Refusal> {
-    let role = port.role().to_str().map_err(|_| Refusal::NameInvalid)?;
+    let role = requested_role().to_str().map_err(|_| Refusal::NameInvalid)?;
     let database = port.database().map(|name| name.to_str()).transpose().map_err(|_| Refusal::NameInvalid)?;
-    let login = Login { line, role, database, address: pg::port::client_address() };
+    let login = Login { line, role, database, address: client_address() };
 
     // A client can connect, and send its token only after a reload has taken its key away.
     pg::reload::apply_pending();
@@ -115,7 +115,7 @@ pub(crate) fn start_session(role: RoleId) {
         None => standing_without_token(role).map(|standing| sessions::open(role, &standing, None)),
     };
     if let Err(refusal) = outcome {
-        let name = pg::port::requested_role();
+        let name = requested_role().to_string_lossy();
         pg::log::refusal("refused a login", &name, &refusal.wording(None));
         pg::log::hang_up(&format!("role {} is not permitted to log in", quote(&name)));
     }

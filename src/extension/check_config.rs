@@ -142,22 +142,15 @@ fn check_policy(policy: &Policy, files: &ConfFiles, report: &mut Report) {
     report.warnings(policy.secret_files().iter().filter_map(|path| exposed_secret(path)));
     for role in policy.mapped_roles().into_iter().filter(|role| roles::oid(role).is_none()) {
         let message = format!("role {} does not exist", quote(&role));
-        report.warnings([Problem::new(
-            policy.subject(Setting::RoleMap),
-            message,
-            "Create the role, or correct the map.",
-        )]);
+        report.warnings([policy.problem(Setting::RoleMap, message, "Create the role, or correct the map.")]);
     }
     if !pg::is_preloaded() && !check_server::will_preload(files) {
-        report.errors(policy.preload_problems());
-        report.warnings(policy.sets(Setting::DenyFile).then(|| {
-            let hint = Problem::PRELOAD_HINT;
-            Problem::new(
-                policy.subject(Setting::DenyFile),
-                "without preloading, it does not end live sessions",
-                hint,
-            )
-        }));
+        let problem = |setting, message| policy.problem(setting, message, Problem::PRELOAD_HINT);
+        report.errors(
+            policy.needing_preload().map(|need| problem(need, "it needs the library to be preloaded")),
+        );
+        let message = "without preloading, it does not end live sessions";
+        report.warnings(policy.sets(Setting::DenyFile).then(|| problem(Setting::DenyFile, message)));
     }
 }
 

@@ -32,8 +32,7 @@ pub(super) fn check_provisioner(
     report: &mut Report,
 ) {
     let Some(name) = policy.provisioner() else { return };
-    let problem =
-        |message: String, hint: &str| Problem::new(policy.subject(Setting::Provisioner), message, hint);
+    let problem = |message: String, hint: &str| policy.problem(Setting::Provisioner, message, hint);
     match provisioner(name, CATALOG) {
         Err(fault) => report.errors([problem(fault.message, &fault.hint)]),
         Ok(provisioner) => {

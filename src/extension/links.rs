@@ -76,7 +76,6 @@ fn refuse_own(role: RoleId, label: &Label) {
 }
 
 #[pg_extern(sql = false)]
-#[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
 fn people() -> TableIterator<
     'static,
     (

@@ -3,6 +3,8 @@
 //! Text arrives as bytes, in the database's encoding. Each function keeps the symbol and arguments that
 //! earlier versions of the extension declare.
 
+#![allow(clippy::type_complexity, reason = "pgrx reads a function's columns from its signature")]
+
 mod accounts;
 mod check_config;
 mod check_line;

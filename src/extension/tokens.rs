@@ -115,7 +115,6 @@ fn networks<T: std::str::FromStr>(array: &str) -> Vec<T> {
 }
 
 #[pg_extern(sql = false)]
-#[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
 fn tokens() -> TableIterator<
     'static,
     (

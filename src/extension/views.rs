@@ -12,7 +12,6 @@ use crate::pg::{SqlText, roles, sql_text, to_timestamp};
 use crate::{config, counters, hba, host, sessions};
 
 #[pg_extern(sql = false)]
-#[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
 fn keys() -> TableIterator<
     'static,
     (
@@ -57,7 +56,6 @@ fn trusted_keys(issuer: &Issuer, name: &str) -> Option<(KeySet, Time)> {
 }
 
 #[pg_extern(sql = false)]
-#[allow(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
 fn sessions() -> TableIterator<
     'static,
     (

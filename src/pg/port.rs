@@ -9,7 +9,7 @@ use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping};
 use pgrx::{PgMemoryContexts, pg_guard, pg_sys};
 
-use super::{c_string, copy_text, guarded, palloc_text, sys};
+use super::{c_string, guarded, palloc_text, sys};
 
 /// A connection that is being authenticated, and whose `pg_hba.conf` line has been found.
 pub(crate) struct Port(*mut sys::Port);
@@ -30,11 +30,6 @@ impl Port {
 
     pub(crate) fn uses_pam(&self) -> bool {
         self.hba().auth_method == sys::uaPAM
-    }
-
-    pub(crate) fn role(&self) -> &CStr {
-        // SAFETY: a startup packet without a user name is rejected before authentication.
-        unsafe { CStr::from_ptr((*self.0).user_name) }
     }
 
     /// `None` for physical replication, where PostgreSQL blanks the name.
@@ -106,10 +101,12 @@ unsafe extern "C-unwind" fn report_identity(port: *mut sys::Port, status: c_int)
 }
 
 /// The name that the client gave; empty in a process without one.
-pub(crate) fn requested_role() -> String {
-    // SAFETY: `MyProcPort` is null or lives as long as the process, and its name is null or a C string.
-    unsafe { pg_sys::MyProcPort.cast::<sys::Port>().as_ref().and_then(|port| copy_text(port.user_name)) }
-        .unwrap_or_default()
+pub(crate) fn requested_role() -> &'static CStr {
+    // SAFETY: `MyProcPort` is null or lives as long as the process. A startup packet without a user
+    // name is rejected before authentication.
+    unsafe {
+        pg_sys::MyProcPort.cast::<sys::Port>().as_ref().map_or(c"", |port| CStr::from_ptr(port.user_name))
+    }
 }
 
 /// `None` for a Unix-domain socket, or a process without a client.

@@ -4,14 +4,14 @@ use std::io::{self, IsTerminal};
 use std::net::IpAddr;
 
 use clap::builder::BoolishValueParser;
-use pg_bearer_core::Reason;
+use pg_bearer_core::{Reason, text};
 use pg_bearer_pq::{Connection, Target};
 use serde::Serialize;
 use serde_json::json;
 
+use crate::extension;
 use crate::failure::{Answer, Context, Failure, Result};
 use crate::terminal::{self, BAD, CAUTION, Format, GOOD, NOTE, column, printable};
-use crate::{extension, input};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,7 +23,7 @@ Exit status:
   0 if the login would be admitted, 1 if refused, 2 when that could not be decided.";
 
 /// Room for the longest token that PostgreSQL passes on (65,535 bytes), saved as UTF-16.
-const MAX_INPUT_BYTES: usize = 256 * 1024;
+const MAX_INPUT_BYTES: u64 = 256 * 1024;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -156,7 +156,7 @@ pub(crate) fn read_input() -> Result<String> {
     if io::stdin().is_terminal() {
         rpassword::prompt_password("Token (not shown): ").or_could_not("read the token")
     } else {
-        input::read(io::stdin(), MAX_INPUT_BYTES).or_could_not("read standard input")
+        text::read_from(io::stdin(), 0, MAX_INPUT_BYTES).or_could_not("read standard input")
     }
 }
 

@@ -1,30 +1,24 @@
 //! Reading files and option values.
 
 use std::fs::File;
-use std::io::{self, Read};
 use std::path::Path;
 use std::time::Duration;
+
+use pg_bearer_core::text;
 
 use crate::failure::{Context, Result};
 
 /// Reads a text file, which may be a pipe, so that a secret need never be on disk.
 pub(crate) fn read_file(path: &Path) -> Result<String> {
     // Far more than a key, a secret or a system's whole bundle of certificates needs.
-    const LIMIT: usize = 4 * 1024 * 1024;
-    File::open(path).and_then(|file| read(file, LIMIT)).or_could_not(format!("read \"{}\"", path.display()))
+    const LIMIT: u64 = 4 * 1024 * 1024;
+    File::open(path)
+        .and_then(|file| text::read_from(file, 0, LIMIT))
+        .or_could_not(format!("read \"{}\"", path.display()))
 }
 
 pub(crate) fn read_pem(path: &Path) -> Result<String> {
-    Ok(pg_bearer_core::text::tidy_pem(&read_file(path)?))
-}
-
-/// Reads at most `limit` bytes of text, in any of the encodings that editors save.
-pub(crate) fn read(source: impl Read, limit: usize) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    if source.take(limit as u64 + 1).read_to_end(&mut bytes)? > limit {
-        return Err(io::Error::other(format!("it is larger than the limit of {limit} bytes")));
-    }
-    pg_bearer_core::text::decode(&bytes)
+    Ok(text::tidy_pem(&read_file(path)?))
 }
 
 /// Parses a lifetime, written as in the server's settings.

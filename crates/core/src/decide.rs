@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use crate::authorize::Authorizer;
-use crate::config::{Config, Issuer};
+use crate::config::{Config, Issuer, Setting};
 use crate::people::Wanted;
 use crate::text::quote;
 use crate::verify::{Credential, Signatures, Verified, Verifier};
@@ -158,12 +158,12 @@ impl<'a> Path<'a> {
         let policy = &issuer.policy;
         policy.suits(&self.login.line)?;
         self.config.check_deny_files(self.login.line.issuer, false)?;
-        let features = [
-            ("end_session_at_expiry", policy.end_session_at_expiry),
-            ("provisioner", policy.rules.provisioner.is_some()),
-        ];
-        match features.into_iter().find(|(_, is_on)| *is_on && !self.host.is_preloaded()) {
-            Some((feature, _)) => Err(Refusal::PreloadRequired { feature }),
+        // Issued tokens are refused one by one, so that the provider's still work.
+        match policy
+            .needing_preload()
+            .find(|need| *need != Setting::IssuedTokens && !self.host.is_preloaded())
+        {
+            Some(need) => Err(Refusal::PreloadRequired { feature: need.name() }),
             None => Ok(issuer),
         }
     }

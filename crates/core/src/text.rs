@@ -21,8 +21,13 @@ pub fn read(path: &Path, limit: u64) -> io::Result<String> {
     if !metadata.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len().min(limit) as usize + 1));
-    if metadata.len() > limit || File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+    read_from(File::open(path)?, metadata.len(), limit)
+}
+
+/// As [`read`], from a source that has at least `size` bytes.
+pub fn read_from(source: impl Read, size: u64, limit: u64) -> io::Result<String> {
+    let mut bytes = Zeroizing::new(Vec::with_capacity(size.min(limit) as usize + 1));
+    if size > limit || source.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
         return Err(io::Error::other(format!("it is larger than the limit of {limit} bytes")));
     }
     decode(&bytes)

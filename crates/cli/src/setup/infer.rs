@@ -78,7 +78,7 @@ pub(super) fn run(
         }
         grants => found.ranked_roles = grants.map(|(_, ranked)| ranked.to_vec()).unwrap_or_default(),
     }
-    found.needs_preloading = args.people || !policy.preload_problems().is_empty();
+    found.needs_preloading = args.people || policy.needing_preload().next().is_some();
     let risks = policy.risks(&line).into_iter().chain(policy.unchecked_problems());
     found.notes.extend(risks.map(|risk| format!("{risk}. {}", risk.hint)));
     let lacks_flow = discovery.is_some_and(|document| !document.has_device_flow());
@@ -306,7 +306,7 @@ impl Trial<'_> {
     fn risk(&self, choices: &Choices, setting: Setting, value: &str) -> Option<Problem> {
         let config = choices.with(setting, value).load();
         let policy = &config.issuer(self.line.issuer).ok()?.policy;
-        policy.risks(&self.line).into_iter().find(|risk| risk.subject == policy.subject(setting))
+        policy.risks(&self.line).into_iter().find(|risk| risk.subject == setting.guc_name().to_string_lossy())
     }
 }
 

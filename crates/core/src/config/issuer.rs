@@ -43,7 +43,7 @@ impl Issuer {
             )));
         }
         let secrets = |setting| match policy.settings.path(setting) {
-            Some(path) => read_secrets(&path, policy.subject(setting)),
+            Some(path) => read_secrets(&path, policy.settings.subject(setting)),
             None => Ok(Vec::new()),
         };
         let one_secret = |setting| {

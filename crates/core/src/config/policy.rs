@@ -157,17 +157,13 @@ impl Policy {
     }
 
     /// The settings in use that work only when the library is preloaded.
-    pub fn preload_problems(&self) -> Vec<Problem> {
-        let in_use = [
+    pub fn needing_preload(&self) -> impl Iterator<Item = Setting> {
+        let settings = [
             (Setting::EndSessionAtExpiry, self.end_session_at_expiry),
             (Setting::IssuedTokens, self.issued.is_some()),
             (Setting::Provisioner, self.rules.provisioner.is_some()),
         ];
-        let hint = Problem::PRELOAD_HINT;
-        let in_use = in_use.into_iter().filter(|(_, on)| *on);
-        in_use
-            .map(|(setting, _)| self.settings.problem(setting, "it needs the library to be preloaded", hint))
-            .collect()
+        settings.into_iter().filter_map(|(setting, is_on)| is_on.then_some(setting))
     }
 
     /// The checks that are off, and that the profile's tokens could pass.
@@ -232,9 +228,9 @@ impl Policy {
         self.settings.is_set(setting)
     }
 
-    /// How a problem names one of this policy's settings.
-    pub fn subject(&self, setting: Setting) -> String {
-        self.settings.subject(setting)
+    /// A problem with one of this policy's settings.
+    pub fn problem(&self, setting: Setting, message: impl Into<String>, hint: &str) -> Problem {
+        self.settings.problem(setting, message, hint)
     }
 }
 
