@@ -115,6 +115,22 @@ fn a_star_in_a_path_covers_every_element_of_an_array() {
 }
 
 #[test]
+fn check_config_warns_of_a_star_that_cannot_work() {
+    let cluster = Site::start().cluster;
+    for (setting, wrong, right, words) in [
+        ("identity_claim", "/ids/*", "/ids/0", "gives a list"),
+        ("identity_claim", "/ids/*/id", "/ids/*x/id", "gives a list"),
+        ("roles_claim", "groups/*/id", "/groups/*/id", "Begin a path"),
+        ("roles_claim", "groups/*", "https://db.example/roles", "Begin a path"),
+    ] {
+        cluster.reload_with(&[(setting, wrong)]);
+        cluster.assert_finds("warning", &[setting, words]);
+        cluster.reload_with(&[(setting, right)]);
+        cluster.assert_finds_nothing();
+    }
+}
+
+#[test]
 fn match_claims_covers_the_whole_value_and_knows_only_the_star() {
     let site = Site::start();
     let check = |settings: &[(&str, &str)], admitted: Value, refused: Value| {

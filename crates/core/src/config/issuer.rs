@@ -34,14 +34,7 @@ impl Issuer {
         findings: &mut Vec<Finding>,
     ) -> Result<Box<Self>, Problem> {
         let policy = or_last_good(policy, previous.map(|issuer| &issuer.policy), findings)?;
-        if policy.sets(Setting::RoleNameClaim) && !policy.sets(Setting::Provisioner) {
-            let hint = "Set provisioner, or remove it.";
-            findings.push(Finding::warning(policy.settings.problem(
-                Setting::RoleNameClaim,
-                "it has no effect without provisioner",
-                hint,
-            )));
-        }
+        policy.report_slips(findings);
         let secrets = |setting| match policy.settings.path(setting) {
             Some(path) => read_secrets(&path, policy.settings.subject(setting)),
             None => Ok(Vec::new()),

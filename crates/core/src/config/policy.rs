@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::profile::{ISSUED, PROFILES};
 use super::rules::Expected;
-use super::{Dialect, Problem, Profile, Provider, Rules, Setting, Settings, suggest};
+use super::{Dialect, Finding, Problem, Profile, Provider, Rules, Setting, Settings, suggest};
 use crate::keys::{Algorithm, algorithm_named};
 use crate::text::quote;
 use crate::{Line, Mapping};
@@ -164,6 +164,23 @@ impl Policy {
             (Setting::Provisioner, self.rules.provisioner.is_some()),
         ];
         settings.into_iter().filter_map(|(setting, is_on)| is_on.then_some(setting))
+    }
+
+    /// Warns of settings that are valid, and cannot do what they were written for.
+    pub(super) fn report_slips(&self, findings: &mut Vec<Finding>) {
+        let mut warn = |setting, why, hint| findings.push(Finding::warning(self.problem(setting, why, hint)));
+        let has_star = |path: &str| path.contains("/*/") || path.ends_with("/*");
+        if self.sets(Setting::RoleNameClaim) && !self.sets(Setting::Provisioner) {
+            let hint = "Set provisioner, or remove it.";
+            warn(Setting::RoleNameClaim, "it has no effect without provisioner", hint);
+        }
+        if has_star(&self.rules.identity_claim) {
+            warn(Setting::IdentityClaim, "\"*\" gives a list of values", "Name one, as in /emails/0.");
+        }
+        let roles_claim = self.settings.claim(Setting::RolesClaim).unwrap_or_default();
+        if has_star(roles_claim) && !roles_claim.starts_with('/') {
+            warn(Setting::RolesClaim, "it is read as one claim's name", "Begin a path with \"/\".");
+        }
     }
 
     /// The checks that are off, and that the profile's tokens could pass.
