@@ -97,6 +97,33 @@ fn a_login_that_is_refused_before_and_after_a_change_is_refused_during_it() {
 }
 
 #[test]
+fn on_a_standby_a_login_is_judged_on_one_side_of_a_change_that_is_replayed_during_it() {
+    let (primary, standby) = (builder().start(), empty().start());
+    standby.follow(&primary);
+    let (mut dba, mut observer) = (primary.admin("postgres"), standby.admin("postgres"));
+    let is_locked = "SELECT count(*) FROM pg_locks WHERE mode = 'AccessExclusiveLock'";
+    let mut across = |before: &str, change: &str, route| {
+        dba.sql(before);
+        standby.catch_up(&primary);
+        dba.sql(&format!("BEGIN; LOCK pg_auth_members; {change}; SELECT pg_switch_wal()"));
+        wait_until("the standby has the lock", || observer.sql(is_locked) == "1");
+        thread::scope(|scope| {
+            let login = scope.spawn(|| standby.login(route, "shared", &token("ada", &["app"])));
+            wait_until("the login waits", || observer.sql(WAITING) == "1");
+            dba.sql("COMMIT");
+            login.join().unwrap()
+        })
+    };
+    for route in Route::BOTH {
+        let (before, revoke) =
+            ("ALTER ROLE shared NOSUPERUSER; GRANT postgres TO shared", "REVOKE postgres FROM shared");
+        assert_eq!(across(before, revoke, route).unwrap().sql("SELECT user"), "shared");
+        let change = format!("ALTER ROLE shared SUPERUSER; {revoke}");
+        assert_refused(across(before, &change, route), "superuser_not_allowed");
+    }
+}
+
+#[test]
 fn a_client_that_holds_its_token_back_is_judged_as_the_role_that_has_the_name_by_then() {
     for preloaded in [true, false] {
         let cluster = builder().policy(&offline(&POLICY[..2])).preloaded(preloaded).start();
