@@ -217,7 +217,7 @@ pub(crate) fn see_latest() {
 
 /// Drops all that is cached, for when a commit may be visible before its invalidations have arrived.
 pub(crate) fn look_afresh() {
-    // SAFETY: both are what an invalidation does, and no cached tuple is pinned between our calls.
+    // SAFETY: both are what an invalidation does, which leaves a pinned tuple readable.
     unsafe {
         pg_sys::InvalidateCatalogSnapshot();
         pg_sys::ResetCatalogCaches();

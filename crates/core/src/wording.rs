@@ -234,7 +234,7 @@ impl Refusal {
             Self::MembershipLost { role } => say(R::RoleNotGranted,
                 &format!("{access} depends on a membership in {}, which has been revoked.",
                     role.as_ref().map_or("a dropped role".to_owned(), |role| format!("role {}", quote(role)))),
-                "Log in again, with a new token."),
+                "Log in again. If you use a token, get a new one."),
             Self::LabelUnreadable { why } => say(R::ConfigInvalid,
                 &format!("The role's label cannot be read, and may link it to somebody: {why}."),
                 "Upgrade pg_bearer on this server, or discard the label with SECURITY LABEL FOR pg_bearer ON ROLE ... IS NULL."),
