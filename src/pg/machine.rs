@@ -1,10 +1,11 @@
 //! What `pg_hba.conf` and PAM ask of the operating system: its addresses, names and users.
 
-use std::mem::size_of_val;
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::ptr;
 
+use libc::NI_MAXHOST;
 use pg_bearer_core::Outage;
+use socket2::SockAddr;
 
 use super::thread::wait_for;
 use super::{c_string, copy_text};
@@ -54,33 +55,12 @@ pub(crate) fn host_name(address: IpAddr) -> Option<String> {
 }
 
 fn reverse_lookup(address: IpAddr) -> Option<String> {
-    let mut name = [0; libc::NI_MAXHOST as usize];
-    // SAFETY: zeros are a valid socket address. Each is passed with its own size, as is the buffer,
-    // which holds a C string after success.
+    let (socket, mut name) = (SockAddr::from(SocketAddr::new(address, 0)), [0; NI_MAXHOST as usize]);
+    let (socket, size, name) = (socket.as_ptr().cast(), socket.len(), name.as_mut_ptr());
+    // SAFETY: the address and the buffer are passed with their sizes. After success, the buffer holds a C string.
     unsafe {
-        let (mut v4, mut v6): (libc::sockaddr_in, libc::sockaddr_in6) = std::mem::zeroed();
-        let (socket, size) = match address {
-            IpAddr::V4(address) => {
-                (v4.sin_family, v4.sin_addr.s_addr) =
-                    (libc::AF_INET as _, u32::from_ne_bytes(address.octets()));
-                ((&raw const v4).cast(), size_of_val(&v4))
-            }
-            IpAddr::V6(address) => {
-                (v6.sin6_family, v6.sin6_addr.s6_addr) = (libc::AF_INET6 as _, address.octets());
-                ((&raw const v6).cast(), size_of_val(&v6))
-            }
-        };
-        let buffer = name.as_mut_ptr();
-        let status = libc::getnameinfo(
-            socket,
-            size as _,
-            buffer,
-            libc::NI_MAXHOST,
-            ptr::null_mut(),
-            0,
-            libc::NI_NAMEREQD,
-        );
-        if status == 0 { copy_text(buffer) } else { None }
+        let status = libc::getnameinfo(socket, size, name, NI_MAXHOST, ptr::null_mut(), 0, libc::NI_NAMEREQD);
+        if status == 0 { copy_text(name) } else { None }
     }
 }
 

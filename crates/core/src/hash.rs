@@ -3,8 +3,8 @@
 use ring::digest::{Context, SHA256};
 use ring::hmac;
 
-/// Of the parts, joined.
-pub(crate) fn sha256<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> [u8; 32] {
+/// The SHA-256 of the parts, joined.
+pub fn sha256<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> [u8; 32] {
     let mut context = Context::new(&SHA256);
     parts.into_iter().for_each(|part| context.update(part));
     start_of(context.finish().as_ref())

@@ -40,6 +40,7 @@ mod wording;
 
 pub use authorize::Admission;
 pub use decide::{Clock, Provision, Verdict, decide, decide_for_transaction};
+pub use hash::sha256;
 pub use host::{Host, KeyNeed, ProviderKeys, Question, Reply};
 pub use keys::prepare_cryptography;
 pub use login::{Line, Login, MAX_TOKEN_BYTES, Mapping};

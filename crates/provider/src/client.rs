@@ -6,8 +6,7 @@ use std::sync::Mutex;
 use pg_bearer_core::config::Provider;
 use pg_bearer_core::keys::KeySet;
 use pg_bearer_core::text::{hex, quote};
-use pg_bearer_core::{KeyNeed, Outage, ProviderKeys, Question, Reply};
-use ring::digest::{Context, SHA256};
+use pg_bearer_core::{KeyNeed, Outage, ProviderKeys, Question, Reply, sha256};
 
 use crate::cache::{CacheFile, Parsed};
 use crate::discovery::{self, Discovery};
@@ -140,14 +139,9 @@ impl Client {
             transport.ca_file.as_deref().map_or(&[][..], |path| path.as_os_str().as_encoded_bytes());
         let insecure: &[u8] = if transport.allow_insecure_http { b"http" } else { b"https" };
         let lists = discovery_urls.iter().chain([issuer]).chain(document_issuers).map(String::as_bytes);
-        let mut digest = Context::new(&SHA256);
-        for part in optional.into_iter().chain([ca_file, insecure]).chain(lists).chain(more) {
-            digest.update(&(part.len() as u64).to_le_bytes());
-            digest.update(part);
-        }
-        let mut bytes = [0; 32];
-        bytes.copy_from_slice(digest.finish().as_ref());
-        bytes
+        let parts = optional.into_iter().chain([ca_file, insecure]).chain(lists).chain(more);
+        let sized: Vec<_> = parts.map(|part| ((part.len() as u64).to_le_bytes(), part)).collect();
+        sha256(sized.iter().flat_map(|(size, part)| [size, *part]))
     }
 }
 

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use hyper::StatusCode;
 use pg_bearer_pq::{Connection, Target};
-use ring::digest::{Digest, SHA256, digest};
 
 use crate::error::{Error, Result};
 
@@ -39,7 +38,7 @@ impl Sessions {
         if !token.starts_with("pgb_") && !token.starts_with("rp$") {
             return Err(Error::unauthorized("the bearer token is not an issued token"));
         }
-        let token_digest = digest(&SHA256, token.as_bytes());
+        let token_digest = pg_bearer_core::sha256([token.as_bytes()]);
         match self.take(&token_digest) {
             Some(session) if session.token_id().is_ok() => Ok(session),
             _ => self.log_in(token, token_digest),
@@ -57,10 +56,10 @@ impl Sessions {
         self.idle().retain(|session| session.opened.elapsed() < MAX_AGE);
     }
 
-    fn take(&self, token_digest: &Digest) -> Option<Session> {
+    fn take(&self, token_digest: &[u8; 32]) -> Option<Session> {
         self.close_old();
         let mut idle = self.idle();
-        let at = idle.iter().rposition(|session| session.token_digest.as_ref() == token_digest.as_ref())?;
+        let at = idle.iter().rposition(|session| session.token_digest == *token_digest)?;
         Some(idle.remove(at))
     }
 
@@ -68,7 +67,7 @@ impl Sessions {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn log_in(&self, token: &str, token_digest: Digest) -> Result<Session> {
+    fn log_in(&self, token: &str, token_digest: [u8; 32]) -> Result<Session> {
         let connection = self.target.connect_with_password(token).map_err(|error| {
             // libpq gives no SQLSTATE for a failed login. The method's name is in every translation.
             if error.message.contains("PAM") { Error::unauthorized(error) } else { Error::unavailable(error) }
@@ -87,7 +86,7 @@ impl Sessions {
 
 pub(crate) struct Session {
     pub(crate) connection: Connection,
-    token_digest: Digest,
+    token_digest: [u8; 32],
     opened: Instant,
 }
 
