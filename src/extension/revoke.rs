@@ -83,11 +83,11 @@ fn remaining(ids: &Ids) -> (Vec<RoleId>, Ids) {
 fn revoke_in(role: RoleId, chosen: impl Fn(&Entry) -> bool, doomed: &Ids) -> usize {
     // A deactivation switches the role off first, which dooms its other sessions too.
     let concerned = [role].into_iter().chain(CATALOG.owner(role, &CATALOG.label(role)));
-    let off: Vec<_> =
-        concerned.filter(|role| CATALOG.role(*role).is_some_and(|role| !role.can_login)).collect();
+    let off = concerned.filter(|role| CATALOG.role(*role).is_some_and(|role| !role.can_login));
+    let off: Vec<_> = off.map(|role| (role, CATALOG.label(role).is_managed())).collect();
     let is_doomed = |record: &Record| {
         record.has_token && record.token.is_issued && doomed.contains(&*record.token.id.get())
-            || off.iter().any(|role| record.depends_on(*role))
+            || off.iter().any(|&(role, ends_all)| record.depends_on(role, ends_all))
     };
     sessions::despite(is_doomed, Reason::TokenRevoked, &|| _ = labels::edit(role));
     let mut editor = labels::edit(role);

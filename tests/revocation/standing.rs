@@ -144,6 +144,39 @@ fn a_bystanders_lock_is_waited_for_and_ends_nobody() {
 }
 
 #[test]
+fn a_lock_in_the_way_ends_only_the_sessions_that_the_change_would() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    cluster.sql("SELECT bearer.create_service_account('deputy', 'alice')");
+    cluster.sql("CREATE ROLE synced LOGIN; SELECT bearer.scim_label('synced'::regrole, NULL, NULL)");
+    let expire = "ALTER ROLE {} VALID UNTIL '2001-01-01'";
+    let deactivate = "ALTER ROLE {} NOLOGIN; SELECT bearer.revoke_tokens('{}')";
+    for (role, change, ends_all) in [
+        ("deputy", expire, false),
+        ("deputy", deactivate, false),
+        ("synced", expire, false),
+        ("synced", deactivate, true),
+        ("deputy", "DROP ROLE {}", true),
+        ("alice", expire, true),
+    ] {
+        for hold in ["ALTER ROLE {} PASSWORD NULL", "SELECT bearer.issue_token('{}')"] {
+            cluster.sql(&format!("ALTER ROLE {role} LOGIN VALID UNTIL 'infinity'"));
+            let mut other = trusted(&cluster, role);
+            let by_token = cluster.login(Route::OAuth, role, &issue(&cluster, role)).unwrap();
+            let mut holder = if ends_all { trusted(&cluster, role) } else { by_token };
+            holder.sql(&format!("BEGIN; {}", hold.replace("{}", role)));
+            cluster.sql(&format!("SET lock_timeout = '20s'; {}", change.replace("{}", role)));
+            wait_until("the holder is out", || !holder.is_alive());
+            if ends_all {
+                wait_until("the other is out", || !other.is_alive());
+                break;
+            }
+            assert!(other.is_alive(), "{change} for {role}, against {hold}");
+        }
+    }
+}
+
+#[test]
 fn no_session_keeps_a_membership_of_a_managed_role() {
     let (cluster, _) = start();
     link_alice(&cluster);
