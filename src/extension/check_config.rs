@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use pg_bearer_core::Mapping;
-use pg_bearer_core::config::{Config, Finding, Load, Policy, Problem, Setting, Severity};
+use pg_bearer_core::config::{Config, Finding, Load, Policy, Problem, Report, Setting, Severity};
 use pg_bearer_core::text::{quote, quote_path};
 use pgrx::prelude::*;
 
@@ -18,19 +18,6 @@ use crate::pg::{self, SqlText, auth_files, roles, sql_text};
 
 /// The worker looks in several times a second, and is restarted after one.
 const WORKER_SILENCE: Duration = Duration::from_secs(10);
-
-#[derive(Default)]
-pub(super) struct Report(Vec<Finding>);
-
-impl Report {
-    pub(super) fn errors(&mut self, problems: impl IntoIterator<Item = Problem>) {
-        self.0.extend(problems.into_iter().map(|problem| Finding::error(problem, false)));
-    }
-
-    pub(super) fn warnings(&mut self, problems: impl IntoIterator<Item = Problem>) {
-        self.0.extend(problems.into_iter().map(Finding::warning));
-    }
-}
 
 #[pg_extern(sql = false)]
 fn check_config() -> TableIterator<

@@ -1,10 +1,9 @@
 //! The part of `bearer.check_config()` about one token line.
 
-use pg_bearer_core::config::{Config, Problem};
+use pg_bearer_core::config::{Config, Problem, Report};
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping, Refusal};
 
-use super::check_config::Report;
 use super::check_server::tls_fault;
 use crate::hba::TokenLine;
 use crate::hba::names::Who;

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use pg_bearer_core::config::{Policy, Problem, Setting, Settings};
+use pg_bearer_core::config::{Policy, Problem, Report, Setting, Settings};
 use pg_bearer_core::label::Link;
 use pg_bearer_core::people::provisioner;
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping};
 use pgrx::Spi;
 
-use super::check_config::Report;
 use crate::labels;
 use crate::pg::roles::{self, CATALOG};
 use crate::pg::sql;

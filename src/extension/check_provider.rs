@@ -1,11 +1,10 @@
 //! The part of `bearer.check_config()` that tries the provider. It contacts only what a login would.
 
-use pg_bearer_core::config::{Issuer, Problem, Provider};
+use pg_bearer_core::config::{Issuer, Problem, Provider, Report};
 use pg_bearer_core::text::quote;
 use pg_bearer_core::{Line, Mapping, Outage};
 use pg_bearer_provider::Discovery;
 
-use super::check_config::Report;
 use crate::host;
 use crate::pg::thread::wait_for;
 

@@ -70,3 +70,30 @@ impl Finding {
         Self { severity: Severity::Warning, problem, last_good_stays: false }
     }
 }
+
+/// Findings, in the order found.
+pub struct Report(pub Vec<Finding>);
+
+impl Report {
+    /// Adds each as an error.
+    pub fn errors(&mut self, problems: impl IntoIterator<Item = Problem>) {
+        self.0.extend(problems.into_iter().map(|problem| Finding::error(problem, false)));
+    }
+
+    /// Adds each as a warning.
+    pub fn warnings(&mut self, problems: impl IntoIterator<Item = Problem>) {
+        self.0.extend(problems.into_iter().map(Finding::warning));
+    }
+}
+
+/// Takes the new value, or reports why not and falls back on the last good one.
+pub(crate) fn or_last_good<T: Clone>(
+    new: Result<T, Problem>,
+    last: Option<&T>,
+    findings: &mut Vec<Finding>,
+) -> Result<T, Problem> {
+    new.or_else(|problem| {
+        findings.push(Finding::error(problem.clone(), last.is_some()));
+        last.cloned().ok_or(problem)
+    })
+}

@@ -136,3 +136,14 @@ pub fn hex(bytes: &[u8]) -> String {
 pub fn network(text: &str) -> Option<IpNet> {
     text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
 }
+
+/// A hint that offers the closest of `known`, or else lists them.
+pub(crate) fn suggest<'a>(wrong: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
+    let wrong = wrong.to_lowercase();
+    let likeness = |name: &str| strsim::jaro_winkler(&wrong, &name.to_lowercase());
+    match known.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|best| likeness(best) > 0.8)
+    {
+        Some(best) => format!("Perhaps you meant {}.", quote(best)),
+        None => format!("Use one of: {}.", known.collect::<Vec<_>>().join(", ")),
+    }
+}

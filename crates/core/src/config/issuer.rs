@@ -4,8 +4,9 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::{Finding, Policy, Problem, Provider, Setting, or_last_good};
+use super::{Finding, Policy, Problem, Provider, Setting};
 use crate::keys::KeyFiles;
+use crate::problem::or_last_good;
 use crate::text::{self, quote_path};
 use crate::{Line, Secret, Time};
 

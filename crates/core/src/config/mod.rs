@@ -27,8 +27,8 @@ pub use setting::{Scope, Setting};
 pub use values::Settings;
 
 use crate::deny::{Denial, DenyFiles, Fingerprint};
-pub use crate::problem::{Finding, Problem, Severity};
-use crate::text::quote;
+use crate::problem::or_last_good;
+pub use crate::problem::{Finding, Problem, Report, Severity};
 use crate::{Refusal, Secret, Time};
 
 /// Everything that logins need of the settings, and of the files that they name.
@@ -261,28 +261,5 @@ impl Loaded {
                 findings,
             ),
         }
-    }
-}
-
-/// Takes the new value, or reports why not and falls back on the last good one.
-fn or_last_good<T: Clone>(
-    new: Result<T, Problem>,
-    last: Option<&T>,
-    findings: &mut Vec<Finding>,
-) -> Result<T, Problem> {
-    new.or_else(|problem| {
-        findings.push(Finding::error(problem.clone(), last.is_some()));
-        last.cloned().ok_or(problem)
-    })
-}
-
-/// A hint that offers the closest of `known`, or else lists them.
-fn suggest<'a>(wrong: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
-    let wrong = wrong.to_lowercase();
-    let likeness = |name: &str| strsim::jaro_winkler(&wrong, &name.to_lowercase());
-    match known.clone().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|best| likeness(best) > 0.8)
-    {
-        Some(best) => format!("Perhaps you meant {}.", quote(best)),
-        None => format!("Use one of: {}.", known.collect::<Vec<_>>().join(", ")),
     }
 }

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use super::profile::{ISSUED, PROFILES};
 use super::rules::Expected;
-use super::{Dialect, Finding, Problem, Profile, Provider, Rules, Setting, Settings, suggest};
+use super::{Dialect, Finding, Problem, Profile, Provider, Rules, Setting, Settings};
 use crate::keys::{Algorithm, algorithm_named};
-use crate::text::quote;
+use crate::text::{quote, suggest};
 use crate::{Line, Mapping};
 
 /// What one issuer's tokens must be, and may do.

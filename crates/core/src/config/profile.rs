@@ -1,7 +1,6 @@
 //! Profiles: what each provider's tokens look like, as rows of data.
 
 use super::Setting::{self, *};
-use super::requirement::Pin;
 
 /// How a token's `kid` is used.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,6 +21,10 @@ pub(crate) enum Dialect {
 }
 
 type Names = &'static [&'static str];
+
+/// A way for a rule to tie tokens to one owner: the claim, what its value begins with, and the
+/// characters that end the owner's name.
+pub(super) type Pin = (&'static str, &'static str, &'static [char]);
 
 /// The claims that a token's holder cannot choose.
 #[derive(Clone, Copy, Debug)]

@@ -1,5 +1,6 @@
 //! Rules on the values of claims: the operator's, the profile's, and the guards on both.
 
+use super::profile::Pin;
 use super::values::Split;
 use super::{Problem, Profile, Setting, Settings};
 use crate::claims::plain_path;
@@ -13,10 +14,6 @@ pub(crate) struct Requirement {
     /// `RequireClaims` or `MatchClaims`.
     pub(super) setting: Setting,
 }
-
-/// A way for a rule to tie tokens to one owner: the claim, what its value begins with, and the
-/// characters that end the owner's name.
-pub(super) type Pin = (&'static str, &'static str, &'static [char]);
 
 impl Requirement {
     pub(super) fn all(settings: &Settings, profile: &Profile) -> Result<Vec<Self>, Problem> {

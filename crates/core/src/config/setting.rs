@@ -157,7 +157,7 @@ impl Setting {
 
     /// A hint for someone who wrote `name`, which is not a setting.
     pub fn suggestion_for(name: &str) -> String {
-        super::suggest(name, Self::ALL.iter().map(|setting| setting.name()))
+        crate::text::suggest(name, Self::ALL.iter().map(|setting| setting.name()))
     }
 
     /// The key in the issuers file.

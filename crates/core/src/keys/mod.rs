@@ -13,7 +13,7 @@ pub(crate) use files::has_key_ending;
 pub use jsonwebtoken::Algorithm;
 pub(crate) use public_key::algorithm_named;
 pub use public_key::algorithm_names;
-use public_key::{ALGORITHMS, PublicKey};
+use public_key::{ALGORITHMS, PublicKey, Unusable};
 pub use ring_provider::prepare_cryptography;
 
 use crate::Refusal;
@@ -110,39 +110,5 @@ impl KeySet {
                 untried: count > MAX_KEYS_TRIED,
             },
         })
-    }
-}
-
-/// Why a key cannot be used.
-#[derive(Debug)]
-enum Unusable {
-    Private,
-    Weak { bits: usize },
-    Other(String),
-}
-
-impl Unusable {
-    fn other(why: impl Into<String>) -> Self {
-        Self::Other(why.into())
-    }
-
-    fn problem(self, subject: String) -> Problem {
-        match self {
-            Self::Private => Problem::new(
-                subject,
-                "it is a private key",
-                "Give the server only the public key: openssl pkey -in private.pem -pubout.",
-            ),
-            Self::Weak { bits } => Problem::new(
-                subject,
-                format!("its RSA key has {bits} bits, and 2048 to 8192 are needed"),
-                "Have the issuer sign with a key of 2048 bits or more.",
-            ),
-            Self::Other(why) => Problem::new(
-                subject,
-                why,
-                "Use an RSA, P-256, P-384 or Ed25519 public key, as PEM, an X.509 certificate, a JWK or a JWK Set.",
-            ),
-        }
     }
 }

@@ -3,7 +3,8 @@
 use jsonwebtoken::Algorithm::{self, ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
 use jsonwebtoken::{DecodingKey, DecodingKeyKind};
 
-use super::{Unusable, ring_provider};
+use super::ring_provider;
+use crate::problem::Problem;
 
 /// The JWS algorithms (RFC 7518, section 3.1) that a token may use. `none` and HMAC are left out on purpose.
 pub(super) const ALGORITHMS: [Algorithm; 9] = [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA];
@@ -72,5 +73,39 @@ impl PublicKey {
     pub(super) fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &str) -> bool {
         ring_provider::install();
         jsonwebtoken::crypto::verify(signature, message, &self.key, algorithm).unwrap_or(false)
+    }
+}
+
+/// Why a key cannot be used.
+#[derive(Debug)]
+pub(super) enum Unusable {
+    Private,
+    Weak { bits: usize },
+    Other(String),
+}
+
+impl Unusable {
+    pub(super) fn other(why: impl Into<String>) -> Self {
+        Self::Other(why.into())
+    }
+
+    pub(super) fn problem(self, subject: String) -> Problem {
+        match self {
+            Self::Private => Problem::new(
+                subject,
+                "it is a private key",
+                "Give the server only the public key: openssl pkey -in private.pem -pubout.",
+            ),
+            Self::Weak { bits } => Problem::new(
+                subject,
+                format!("its RSA key has {bits} bits, and 2048 to 8192 are needed"),
+                "Have the issuer sign with a key of 2048 bits or more.",
+            ),
+            Self::Other(why) => Problem::new(
+                subject,
+                why,
+                "Use an RSA, P-256, P-384 or Ed25519 public key, as PEM, an X.509 certificate, a JWK or a JWK Set.",
+            ),
+        }
     }
 }

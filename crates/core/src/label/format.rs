@@ -7,7 +7,8 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use super::{Account, Digest, Entry, Label, Link, MAX_ISSUERS, Source};
+use super::{Account, Digest, Entry, Label, Link, MAX_ISSUERS, Source, Status};
+use crate::problem::Problem;
 use crate::{Time, hash};
 
 /// A row of over about 2,000 bytes may move to TOAST, which cannot be read during authentication.
@@ -54,6 +55,25 @@ impl Label {
             .collect();
         let body = words.join(" ");
         format!("{body} {}", checksum(&body))
+    }
+
+    /// Prunes finished tokens until the label, which has just grown, is within its limit.
+    pub fn fit(&mut self, now: Time) -> Result<(), Problem> {
+        while self.to_text().len() > MAX_LABEL_BYTES {
+            let Some(finished) = self.entries.iter().position(|entry| entry.status(now) != Status::Active)
+            else {
+                let message = format!(
+                    "it has no room for another token or a link within the limit of {MAX_LABEL_BYTES} bytes"
+                );
+                return Err(Problem::new(
+                    "the role's label",
+                    message,
+                    "Revoke a token, or use a shorter name or address list.",
+                ));
+            };
+            self.entries.remove(finished);
+        }
+        Ok(())
     }
 
     /// Reads stored text, or says what is wrong with it.

@@ -57,25 +57,6 @@ impl Label {
         self.is_provisioned || self.link.is_some()
     }
 
-    /// Prunes finished tokens until the label, which has just grown, is within its limit.
-    pub fn fit(&mut self, now: Time) -> Result<(), Problem> {
-        while self.to_text().len() > MAX_LABEL_BYTES {
-            let Some(finished) = self.entries.iter().position(|entry| entry.status(now) != Status::Active)
-            else {
-                let message = format!(
-                    "it has no room for another token or a link within the limit of {MAX_LABEL_BYTES} bytes"
-                );
-                return Err(Problem::new(
-                    "the role's label",
-                    message,
-                    "Revoke a token, or use a shorter name or address list.",
-                ));
-            };
-            self.entries.remove(finished);
-        }
-        Ok(())
-    }
-
     /// The entry with this id.
     pub fn token(&self, id: &str) -> Option<&Entry> {
         self.entries.iter().find(|entry| entry.id == id)

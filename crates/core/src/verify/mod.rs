@@ -1,5 +1,6 @@
 //! The first stage: every kind of credential becomes the same verified claims.
 
+mod credential;
 mod jwt;
 mod macaroon;
 mod online;
@@ -7,61 +8,15 @@ mod own_token;
 mod reply;
 mod signatures;
 
+pub(crate) use credential::Credential;
 pub use signatures::Signatures;
 
-use self::macaroon::Macaroon;
 use crate::claims::Claims;
-use crate::config::{Config, Dialect, Issuer, Rules, Validation};
+use crate::config::{Config, Dialect, Issuer, Rules};
 use crate::deny::Fingerprint;
 use crate::json::Json;
 use crate::text::quote_all;
-use crate::{Host, Login, MAX_TOKEN_BYTES, Refusal, Time, TokenText, Trace};
-
-/// What a client sent, sorted by its form. Nothing in it is to be believed yet.
-pub(crate) enum Credential<'a> {
-    Jwt(&'a str),
-    Macaroon(&'a str, Macaroon),
-    Issued(TokenText),
-    /// Only the provider can judge it.
-    Opaque(&'a str),
-}
-
-impl<'a> Credential<'a> {
-    pub(crate) fn recognize(bytes: &'a [u8], verifier: &Verifier<'_>) -> Result<Self, Refusal> {
-        if bytes.len() > MAX_TOKEN_BYTES {
-            return Err(Refusal::TokenTooLarge);
-        }
-        let text = str::from_utf8(bytes)
-            .ok()
-            .filter(|text| !text.is_empty() && text.bytes().all(|b| b.is_ascii_graphic()));
-        let text = text.ok_or(Refusal::TokenNotText)?;
-        let policy = &verifier.issuer.policy;
-        if let Some(token) = verifier.own_token(text)? {
-            return Ok(Self::Issued(token));
-        }
-        if policy.profile.has_macaroons
-            && let Some(macaroon) = Macaroon::recognize(text)?
-        {
-            return Ok(Self::Macaroon(text, macaroon));
-        }
-        match policy.validation {
-            Validation::Offline => Ok(Self::Jwt(text)),
-            Validation::Online => Ok(Self::Opaque(text)),
-            _ if jwt::looks_like_one(text) => Ok(Self::Jwt(text)),
-            _ => Ok(Self::Opaque(text)),
-        }
-    }
-
-    pub(crate) fn describe(&self) -> String {
-        let form = match self {
-            Self::Jwt(_) => "a JWT",
-            Self::Macaroon(..) => "a macaroon",
-            Self::Issued(_) => "one that this cluster issued",
-            Self::Opaque(_) => "one that the provider must judge",
-        };
-        format!("The token is taken for {form}.")
-    }
-}
+use crate::{Host, Login, Time};
 
 /// Claims that someone trusted stands behind. Only this module makes one.
 pub(crate) struct Verified<'a> {
@@ -193,45 +148,4 @@ pub(crate) struct Verifier<'a> {
     pub(crate) issuer: &'a Issuer,
     pub(crate) login: &'a Login<'a>,
     pub(crate) host: &'a dyn Host,
-}
-
-impl<'a> Verifier<'a> {
-    pub(crate) fn verify(
-        &self,
-        known: Option<&Signatures>,
-        credential: &Credential<'_>,
-        trace: &mut Trace,
-    ) -> Result<Verified<'a>, Refusal> {
-        let (step, verified) = match credential {
-            Credential::Jwt(text) => ("signature", self.verify_jwt(text, known)),
-            Credential::Macaroon(text, macaroon) if self.issuer.policy.validation == Validation::Online => {
-                ("provider", self.ask_about_macaroon(text, macaroon))
-            }
-            Credential::Macaroon(_, macaroon) => ("signature", self.verify_macaroon(macaroon)),
-            Credential::Issued(token) => ("issued token", self.verify_issued(token)),
-            Credential::Opaque(text) => ("provider", self.ask(text, None)),
-        };
-        trace.step(step, verified, |verified| verified.source.describe())
-    }
-
-    /// With `validation = both`, asks the provider about a token that was verified offline.
-    pub(crate) fn confirm(
-        &self,
-        credential: &Credential<'_>,
-        verified: &Verified<'_>,
-        trace: &mut Trace,
-    ) -> Result<Option<Verified<'a>>, Refusal> {
-        match (credential, self.issuer.policy.validation) {
-            (Credential::Jwt(text) | Credential::Macaroon(text, _), Validation::Both) => {
-                let answer = self.ask(text, Some(&verified.claims)).and_then(|answer| match credential {
-                    Credential::Macaroon(_, macaroon) => {
-                        Ok(Verified { claims: macaroon.narrowed(answer.claims)?, ..answer })
-                    }
-                    _ => Ok(answer),
-                });
-                trace.step("provider", answer, |answer| answer.source.describe()).map(Some)
-            }
-            _ => Ok(None),
-        }
-    }
 }
