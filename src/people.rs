@@ -126,7 +126,7 @@ fn apply(wanted: &Wanted) -> Result<Option<String>, Refusal> {
         run_as(provisioner, "REVOKE %I FROM %I GRANTED BY CURRENT_USER", &[group.as_bytes(), &name]);
     }
     if !plan.revoke.is_empty() {
-        sessions::despite(|record| record.depends_on(role, true), Reason::RoleNotGranted, &|| {
+        sessions::despite(|record| record.depends_on(role), Reason::RoleNotGranted, &|| {
             _ = labels::edit(role)
         });
     }

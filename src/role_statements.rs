@@ -24,12 +24,8 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
         );
     }
     let labels: Vec<_> = switched_off.iter().map(|role| CATALOG.label(*role)).collect();
-    // As in the rule of standing, VALID UNTIL is about tokens unless the role is a person's switch.
-    let ends_all =
-        |label: &Label| change.is_drop || label.link.is_some() || change.is_nologin && label.is_managed();
-    let off = switched_off.iter().copied().zip(labels.iter().map(ends_all));
     // The statement will fail at any other role, and must not have ended its sessions by then.
-    let off: Vec<_> = off.filter(|(role, _)| caller.administers(*role)).collect();
+    let off: Vec<_> = switched_off.iter().copied().filter(|role| caller.administers(*role)).collect();
     let revoked_from: Vec<_> =
         change.revoked.iter().flat_map(|group| losers(change, *group, &caller)).collect();
     if switched_off.is_empty() && revoked_from.is_empty() {
@@ -37,13 +33,10 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
     }
     let doomed = |record: &Record| {
         let loses = |role: &RoleId| {
-            record.holds(*role)
-                || record.person == *role
-                || record.is_managed && record.depends_on(*role, true)
+            record.holds(*role) || record.person == *role || record.is_managed && record.depends_on(*role)
         };
-        off.iter().any(|&(role, ends_all)| {
-            record.depends_on(role, ends_all) || change.is_drop && record.holds(role)
-        }) || revoked_from.iter().any(loses)
+        off.iter().any(|role| record.depends_on(*role) || change.is_drop && record.holds(*role))
+            || revoked_from.iter().any(loses)
     };
     // Between two connections of a client that comes back, there is no session to be seen.
     let is_switch = labels.iter().any(|label| *label != Label::default());

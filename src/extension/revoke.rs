@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pg_bearer_core::Reason;
-use pg_bearer_core::catalog::RoleId;
+use pg_bearer_core::catalog::{Role, RoleId};
 use pg_bearer_core::label::Entry;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::prelude::*;
@@ -83,11 +83,11 @@ fn remaining(ids: &Ids) -> (Vec<RoleId>, Ids) {
 fn revoke_in(role: RoleId, chosen: impl Fn(&Entry) -> bool, doomed: &Ids) -> usize {
     // A deactivation switches the role off first, which dooms its other sessions too.
     let concerned = [role].into_iter().chain(CATALOG.owner(role, &CATALOG.label(role)));
-    let off = concerned.filter(|role| CATALOG.role(*role).is_some_and(|role| !role.can_login));
-    let off: Vec<_> = off.map(|role| (role, CATALOG.label(role).is_managed())).collect();
+    let is_off = |role: Role| !role.can_login || role.valid_until.is_some_and(|until| until < pg::now());
+    let off: Vec<_> = concerned.filter(|role| CATALOG.role(*role).is_some_and(is_off)).collect();
     let is_doomed = |record: &Record| {
         record.has_token && record.token.is_issued && doomed.contains(&*record.token.id.get())
-            || off.iter().any(|&(role, ends_all)| record.depends_on(role, ends_all))
+            || off.iter().any(|role| record.depends_on(*role))
     };
     sessions::despite(is_doomed, Reason::TokenRevoked, &|| _ = labels::edit(role));
     let mut editor = labels::edit(role);

@@ -79,7 +79,7 @@ fn scim_set_issuer(account: Option<&[u8]>, issuer: Option<&[u8]>) {
 fn review_sessions(role: Option<Oid>, wait: Option<bool>) {
     need_superuser();
     let role = RoleId(required(role, "role").to_u32());
-    let is_concerned = |record: &Record| record.role == role || record.depends_on(role, true);
+    let is_concerned = |record: &Record| record.role == role || record.depends_on(role);
     sessions::review(&sessions::live(is_concerned), &config::current());
     let deadline = Instant::now() + EXIT_PATIENCE;
     let ending = sessions::live(|record| record.is_ending && is_concerned(record));

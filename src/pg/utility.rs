@@ -13,7 +13,6 @@ use super::{from_timestamp, guarded, items};
 pub(crate) struct RoleChange {
     /// It makes them `NOLOGIN`, puts their `VALID UNTIL` in the past, or drops them.
     pub(crate) switched_off: Vec<RoleId>,
-    pub(crate) is_nologin: bool,
     pub(crate) is_drop: bool,
     /// It takes one of the memberships `revoked` from them.
     pub(crate) revoked_from: Vec<RoleId>,
@@ -112,10 +111,7 @@ unsafe fn role_change(statement: *mut pg_sys::Node) -> RoleChange {
                 let statement = &*statement.cast::<pg_sys::AlterRoleStmt>();
                 for option in items::<pg_sys::DefElem>(statement.options) {
                     let switches_off = match CStr::from_ptr((*option).defname).to_bytes() {
-                        b"canlogin" => {
-                            change.is_nologin = !pg_sys::defGetBoolean(option);
-                            change.is_nologin
-                        }
+                        b"canlogin" => !pg_sys::defGetBoolean(option),
                         b"validUntil" => {
                             let time = pg_sys::OidInputFunctionCall(
                                 pg_sys::F_TIMESTAMPTZ_IN.into(),

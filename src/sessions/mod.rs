@@ -89,9 +89,10 @@ impl Record {
         self.is_managed && self.rights[..self.right_count].iter().any(|right| right.role == role)
     }
 
-    /// Whether switching `role` off would end the session. Unless the switch `ends_all`, it reaches tokens alone.
-    pub(crate) fn depends_on(&self, role: RoleId, ends_all: bool) -> bool {
-        let follows_its_role = self.is_managed && ends_all || self.has_token && self.token.is_issued;
+    /// Whether switching `role` off may end the session. It errs towards yes, since one statement cannot
+    /// know what the rest of its transaction takes away.
+    pub(crate) fn depends_on(&self, role: RoleId) -> bool {
+        let follows_its_role = self.is_managed || self.has_token && self.token.is_issued;
         self.person == role || follows_its_role && [self.role, self.owner].contains(&role)
     }
 }

@@ -144,35 +144,26 @@ fn a_bystanders_lock_is_waited_for_and_ends_nobody() {
 }
 
 #[test]
-fn a_lock_in_the_way_ends_only_the_sessions_that_the_change_would() {
+fn a_session_without_a_token_cannot_hold_up_any_statement_of_the_transaction_that_ends_it() {
     let (cluster, _) = start();
     link_alice(&cluster);
     cluster.sql("SELECT bearer.create_service_account('deputy', 'alice')");
     cluster.sql("CREATE ROLE synced LOGIN; SELECT bearer.scim_label('synced'::regrole, NULL, NULL)");
-    let expire = "ALTER ROLE {} VALID UNTIL '2001-01-01'";
-    let deactivate = "ALTER ROLE {} NOLOGIN; SELECT bearer.revoke_tokens('{}')";
-    for (role, change, ends_all) in [
-        ("deputy", expire, false),
-        ("deputy", deactivate, false),
-        ("synced", expire, false),
-        ("synced", deactivate, true),
-        ("deputy", "DROP ROLE {}", true),
-        ("alice", expire, true),
+    let (alter, issue) = ("ALTER ROLE {} PASSWORD NULL", "SELECT bearer.issue_token('{}')");
+    for (role, hold, change) in [
+        ("deputy", alter, "ALTER ROLE alice NOLOGIN; ALTER ROLE deputy NOLOGIN"),
+        ("deputy", alter, "ALTER ROLE deputy NOLOGIN; ALTER ROLE alice NOLOGIN"),
+        ("synced", alter, "ALTER ROLE synced VALID UNTIL 'epoch'; ALTER ROLE synced NOLOGIN"),
+        ("alice", issue, "ALTER ROLE alice VALID UNTIL 'epoch'; SELECT bearer.revoke_tokens('alice')"),
+        ("deputy", issue, "ALTER ROLE alice VALID UNTIL 'epoch'; SELECT bearer.revoke_tokens('deputy')"),
     ] {
-        for hold in ["ALTER ROLE {} PASSWORD NULL", "SELECT bearer.issue_token('{}')"] {
+        for role in ["alice", role] {
             cluster.sql(&format!("ALTER ROLE {role} LOGIN VALID UNTIL 'infinity'"));
-            let mut other = trusted(&cluster, role);
-            let by_token = cluster.login(Route::OAuth, role, &issue(&cluster, role)).unwrap();
-            let mut holder = if ends_all { trusted(&cluster, role) } else { by_token };
-            holder.sql(&format!("BEGIN; {}", hold.replace("{}", role)));
-            cluster.sql(&format!("SET lock_timeout = '20s'; {}", change.replace("{}", role)));
-            wait_until("the holder is out", || !holder.is_alive());
-            if ends_all {
-                wait_until("the other is out", || !other.is_alive());
-                break;
-            }
-            assert!(other.is_alive(), "{change} for {role}, against {hold}");
         }
+        let mut holder = trusted(&cluster, role);
+        holder.sql(&format!("BEGIN; {}", hold.replace("{}", role)));
+        cluster.sql(&format!("SET lock_timeout = '20s'; {change}"));
+        assert!(!holder.is_alive(), "{change}");
     }
 }
 

@@ -132,6 +132,11 @@ impl Model {
         let how = self.against_locks(self.token_for(role).filter(|_| takes_away), |model| {
             _ = model.primary().sql(&sql)
         });
+        // If a lock was in the way, a managed owner's account has lost even the sessions that could stay.
+        if !how.is_empty() && self.truth.roles[role].owner.is_some_and(|at| self.truth.roles[at].is_managed())
+        {
+            self.live.retain(|live| (live.server, live.way) != (0, Way::Trust(role)));
+        }
         sql + how
     }
 

@@ -95,7 +95,7 @@ impl Truth {
 }
 
 impl Role {
-    fn is_managed(&self) -> bool {
+    pub(super) fn is_managed(&self) -> bool {
         self.scim_id.is_some() || self.identity.is_some()
     }
 }
