@@ -120,8 +120,12 @@ fn check_config_warns_of_a_star_that_cannot_work() {
     for (setting, wrong, right, words) in [
         ("identity_claim", "/ids/*", "/ids/0", "gives a list"),
         ("identity_claim", "/ids/*/id", "/ids/*x/id", "gives a list"),
-        ("roles_claim", "groups/*/id", "/groups/*/id", "Begin a path"),
-        ("roles_claim", "groups/*", "https://db.example/roles", "Begin a path"),
+        ("identity_claim", "ids/*", "ids", "one claim's name"),
+        ("role_name_claim", "/names/*", "", "gives a list"),
+        ("roles_claim", "groups/*/id", "/groups/*/id", "one claim's name"),
+        ("roles_claim", "groups/*", "https://db.example/roles", "one claim's name"),
+        ("require_claims", "groups/*/id=a", "/groups/*/id=a/*", "one claim's name"),
+        ("match_claims", "groups/*/id=a*", "ref=refs/*", "one claim's name"),
     ] {
         cluster.reload_with(&[(setting, wrong)]);
         cluster.assert_finds("warning", &[setting, words]);

@@ -169,17 +169,18 @@ impl Policy {
     /// Warns of settings that are valid, and cannot do what they were written for.
     pub(super) fn report_slips(&self, findings: &mut Vec<Finding>) {
         let mut warn = |setting, why, hint| findings.push(Finding::warning(self.problem(setting, why, hint)));
-        let has_star = |path: &str| path.contains("/*/") || path.ends_with("/*");
         if self.sets(Setting::RoleNameClaim) && !self.sets(Setting::Provisioner) {
             let hint = "Set provisioner, or remove it.";
             warn(Setting::RoleNameClaim, "it has no effect without provisioner", hint);
         }
-        if has_star(&self.rules.identity_claim) {
-            warn(Setting::IdentityClaim, "\"*\" gives a list of values", "Name one, as in /emails/0.");
-        }
-        let roles_claim = self.settings.claim(Setting::RolesClaim).unwrap_or_default();
-        if has_star(roles_claim) && !roles_claim.starts_with('/') {
-            warn(Setting::RolesClaim, "it is read as one claim's name", "Begin a path with \"/\".");
+        for (setting, path) in
+            self.rules.claims().filter(|(_, path)| path.split('/').skip(1).any(|step| step == "*"))
+        {
+            if !path.starts_with('/') {
+                warn(setting, "a path is read as one claim's name", "Begin it with \"/\".");
+            } else if matches!(setting, Setting::IdentityClaim | Setting::RoleNameClaim) {
+                warn(setting, "\"*\" gives a list, which names nobody", "Choose one value, as in /emails/0.");
+            }
         }
     }
 

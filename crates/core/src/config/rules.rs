@@ -116,14 +116,17 @@ impl Rules {
                 trusted_claim(settings, Setting::RolesClaim, &grants.claim, trusted.grants)?;
             }
         }
-        let relied_on: Vec<_> = (rules.required.iter().map(|rule| &rule.claim))
-            .chain([&rules.identity_claim])
-            .chain(&rules.role_name_claim)
-            .chain(rules.grants.iter().map(|grants| &grants.claim))
-            .map(String::as_str)
-            .collect();
+        let relied_on: Vec<_> = rules.claims().map(|(_, path)| path).collect();
         rules.verifications = verifications(&relied_on, &rules.required);
         Ok(rules)
+    }
+
+    /// The path of each claim that is relied on, with the setting that names it.
+    pub(super) fn claims(&self) -> impl Iterator<Item = (Setting, &str)> {
+        (self.required.iter().map(|rule| (rule.setting, &*rule.claim)))
+            .chain([(Setting::IdentityClaim, &*self.identity_claim)])
+            .chain(self.role_name_claim.as_deref().map(|claim| (Setting::RoleNameClaim, claim)))
+            .chain(self.grants.iter().map(|grants| (Setting::RolesClaim, &*grants.claim)))
     }
 
     fn suit_a_provisioner(&self) -> Result<(), (&'static str, &'static str)> {
