@@ -7,6 +7,9 @@ from pathlib import Path
 
 Names = tuple[str, ...]
 
+NOT_CODE = re.compile(r"""'\\?"'|"(?:\\.|[^"\\\n])*"|//.*|#\[cfg\(test\)]\s*mod \w+ \{[\s\S]*""")
+USE = re.compile(r"(pub\S* )?\buse ([\w\s:{},*]+);")
+
 
 def flatten(tree: str) -> list[Names]:
     """Turns `a::{self, b::{c, d}}` into its three paths."""
@@ -21,13 +24,15 @@ class Crate:
     def __init__(self, folder: Path) -> None:
         self.code: dict[Names, str] = {}
         self.imports: dict[Names, dict[str, Names]] = {}
+        self.private_imports: dict[Names, list[Names]] = {}
         for file in folder.rglob("*.rs"):
             parts = file.relative_to(folder).with_suffix("").parts
             module = parts[:-1] if parts[-1] in ("mod", "lib", "main") else parts
-            text = re.sub(r'"(?:\\.|[^"\\\n])*"|//.*', "", file.read_text().split("#[cfg(test)]")[0])
-            statement = re.compile(r"\buse ([\w\s:{},*]+);")
-            self.imports[module] = {p[-1]: p for tree in statement.findall(text) for p in flatten(tree)}
-            self.code[module] = statement.sub("", text)
+            text = NOT_CODE.sub("", file.read_text())
+            found = [(is_public, path) for is_public, tree in USE.findall(text) for path in flatten(tree)]
+            self.imports[module] = {path[-1]: path for _, path in found}
+            self.private_imports[module] = [path for is_public, path in found if not is_public]
+            self.code[module] = USE.sub("", text)
 
     def home(self, module: Names, path: Names, is_inside: bool = False) -> Names | None:
         """The module that defines what `path` names, seen from `module`; None for another crate's."""
@@ -43,13 +48,15 @@ class Crate:
         return module if is_inside else None
 
     def uses(self, module: Names) -> set[Names]:
-        paths = re.findall(r"\w+(?:::\w+)*", self.code[module])
-        homes = (self.home(module, tuple(path.split("::"))) for path in paths)
+        paths = [tuple(path.split("::")) for path in re.findall(r"\w+(?:::\w+)*", self.code[module])]
+        homes = (self.home(module, path) for path in paths + self.private_imports[module])
         return {home for home in homes if home is not None and home != module}
 
 
 for folder in sys.argv[1:]:
     crate = Crate(Path(folder))
+    if not crate.code:
+        sys.exit(f"{folder} holds no Rust source")
     try:
         graphlib.TopologicalSorter({module: crate.uses(module) for module in crate.code}).prepare()
     except graphlib.CycleError as error:
