@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pg_bearer_core::Reason;
-use pg_bearer_core::catalog::{Role, RoleId};
+use pg_bearer_core::catalog::RoleId;
 use pg_bearer_core::label::Entry;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::prelude::*;
@@ -11,7 +11,7 @@ use pgrx::prelude::*;
 use super::rights::{existing_role, may_revoke, permission_denied};
 use super::{need_preloading, raise, required_text};
 use crate::pg::records::Record;
-use crate::pg::roles::{CATALOG, Caller};
+use crate::pg::roles::Caller;
 use crate::{labels, pg, sessions};
 
 type Ids = BTreeSet<String>;
@@ -81,13 +81,8 @@ fn remaining(ids: &Ids) -> (Vec<RoleId>, Ids) {
 }
 
 fn revoke_in(role: RoleId, chosen: impl Fn(&Entry) -> bool, doomed: &Ids) -> usize {
-    // A deactivation switches the role off first, which dooms its other sessions too.
-    let concerned = [role].into_iter().chain(CATALOG.owner(role, &CATALOG.label(role)));
-    let is_off = |role: Role| !role.can_login || role.valid_until.is_some_and(|until| until < pg::now());
-    let off: Vec<_> = concerned.filter(|role| CATALOG.role(*role).is_some_and(is_off)).collect();
     let is_doomed = |record: &Record| {
         record.has_token && record.token.is_issued && doomed.contains(&*record.token.id.get())
-            || off.iter().any(|role| record.depends_on(*role))
     };
     sessions::despite(is_doomed, Reason::TokenRevoked, &|| _ = labels::edit(role));
     let mut editor = labels::edit(role);

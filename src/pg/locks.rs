@@ -68,14 +68,14 @@ fn attempt(patience: Duration, work: &dyn Fn()) -> Result<(), Obstacle> {
     in_subtransaction(|| trial.execute(), Result::is_ok)
 }
 
-/// The processes that hold or await a lock on a role, or have changed one and not committed.
+/// The processes that may be in the way of a change to a role: those that hold or await a lock on a shared
+/// object, such as a role or a membership, or do more than read a shared catalog. Every login locks its database.
 pub(crate) fn processes_locking_roles() -> Vec<i32> {
     let is_on_a_role = |lock: &&pg_sys::LockInstanceData| {
-        let is_of = |kind| u32::from(lock.locktag.locktag_type) == kind;
-        let has_written = lock.holdMask & (1 << pg_sys::RowExclusiveLock) != 0;
-        lock.locktag.locktag_field2 == pg_sys::AuthIdRelationId.to_u32()
-            && (is_of(pg_sys::LockTagType::LOCKTAG_OBJECT)
-                || is_of(pg_sys::LockTagType::LOCKTAG_RELATION) && has_written)
+        let (database, catalog) = (lock.locktag.locktag_field1, lock.locktag.locktag_field2);
+        let is_of = |kind| u32::from(lock.locktag.locktag_type) == kind && database == 0;
+        is_of(pg_sys::LockTagType::LOCKTAG_OBJECT) && catalog != pg_sys::DatabaseRelationId.to_u32()
+            || is_of(pg_sys::LockTagType::LOCKTAG_RELATION) && lock.holdMask >= 1 << pg_sys::RowExclusiveLock
     };
     // SAFETY: this is what `pg_locks` reads: a copy, with as many elements as it says.
     in_scratch_memory(|| unsafe {

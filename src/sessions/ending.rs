@@ -4,6 +4,7 @@ use pg_bearer_core::config::Config;
 use pg_bearer_core::{Reason, Wording};
 
 use super::{Session, live};
+use crate::config;
 use crate::pg::locks::{self, Obstacle};
 use crate::pg::records::Record;
 use crate::pg::{self, roles};
@@ -24,7 +25,8 @@ pub(crate) fn review(sessions: &[Session], config: &Config) {
     }
 }
 
-/// Runs `work`, which takes away the access of the sessions that are `doomed`.
+/// Runs `work`, which takes away the access of the sessions that are `doomed`. Those that have lost it
+/// already, as far as this transaction can see, count with them.
 ///
 /// One of those could otherwise keep its access, by taking a lock and never committing. If one is in
 /// the way, all are ended at once and `work` joins the queue straight afterwards, ahead of any that
@@ -32,7 +34,12 @@ pub(crate) fn review(sessions: &[Session], config: &Config) {
 pub(crate) fn despite(doomed: impl Fn(&Record) -> bool, reason: Reason, work: &dyn Fn()) {
     locks::persist(work, |obstacle| {
         let locking = locks::processes_locking_roles();
-        let sessions = live(|record| record.pid != pg::process::id() && doomed(record));
+        let others =
+            |are_doomed| live(|record| record.pid != pg::process::id() && doomed(record) == are_doomed);
+        let (mut sessions, rest, config) = (others(true), others(false), config::current());
+        let _frozen = roles::CATALOG.freeze();
+        roles::look_afresh();
+        sessions.extend(rest.into_iter().filter(|session| session.standing(&config).is_err()));
         let is_theirs =
             obstacle == Obstacle::Change || sessions.iter().any(|session| locking.contains(&session.pid));
         if is_theirs {
