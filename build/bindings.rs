@@ -17,6 +17,7 @@ const HEADERS: &[&str] = &[
     "regex/regex.h",
     "security/pam_appl.h",
     "tcop/backend_startup.h",
+    "utils/timeout.h",
 ];
 
 const ITEMS: &[&str] = &[
@@ -34,6 +35,7 @@ const ITEMS: &[&str] = &[
     "AuthMem(Relation|MemRoleIndex)Id",
     "check_usermap",
     "free_auth_file",
+    "get_timeout_active",
     "log_connections",
     "open_auth_file",
     "pam_conv",

@@ -9,6 +9,7 @@ use crate::pg::log::raise;
 use crate::pg::records::Record;
 use crate::pg::roles::{CATALOG, Caller, is_member_of};
 use crate::pg::utility::RoleChange;
+use crate::sessions::Session;
 use crate::{labels, sessions};
 
 /// Returns false if the statement concerns nobody here, and is yet to be run.
@@ -33,7 +34,7 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
     }
     let doomed = |record: &Record| {
         let loses = |role: &RoleId| {
-            record.holds(*role) || record.person == *role || record.is_managed && record.depends_on(*role)
+            record.person == *role || record.is_managed && (record.holds(*role) || record.depends_on(*role))
         };
         off.iter().any(|role| record.depends_on(*role) || change.is_drop && record.holds(*role))
             || revoked_from.iter().any(loses)
@@ -41,7 +42,11 @@ pub(crate) fn run(change: &RoleChange, statement: &dyn Fn()) -> bool {
     // Between two connections of a client that comes back, there is no session to be seen.
     let is_switch = labels.iter().any(|label| *label != Label::default());
     let is_labelled = is_switch || revoked_from.iter().any(|role| CATALOG.label(*role).is_managed());
-    if !is_labelled && sessions::live(doomed).is_empty() {
+    // The catalogs are asked, as a record learns of a new membership only at the worker's next round.
+    let is_member = |session: &Session| {
+        switched_off.iter().chain(&revoked_from).any(|role| is_member_of(session.role, *role))
+    };
+    if !is_labelled && !sessions::live(|record| record.is_managed || record.has_token).iter().any(is_member) {
         return false;
     }
     sessions::despite(

@@ -8,7 +8,7 @@ use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgTryBuilder, pg_sys};
 
 use super::errors::in_subtransaction;
-use super::{Swapped, in_scratch_memory, roles};
+use super::{Swapped, in_scratch_memory, log, roles, sys};
 
 const FIRST_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -26,16 +26,24 @@ pub(crate) fn persist(work: &dyn Fn(), clear: impl Fn(Obstacle) -> bool) {
     // SAFETY: plain reads of settings.
     let [timeout, deadlock_timeout] = unsafe { [pg_sys::LockTimeout, pg_sys::DeadlockTimeout] }
         .map(|millis| Duration::from_millis(millis as u64));
-    let (began, mut patience) = (Instant::now(), FIRST_PATIENCE);
+    // SAFETY: it reads a flag.
+    let is_timed = || unsafe { sys::get_timeout_active(sys::STATEMENT_TIMEOUT) };
+    // However short the timeout, it leaves time to clear the way once.
+    let first = if timeout.is_zero() { FIRST_PATIENCE } else { FIRST_PATIENCE.min(timeout / 2) };
+    let (began, was_timed, mut patience) = (Instant::now(), is_timed(), first);
     loop {
+        let Err(obstacle) = attempt(patience, work) else { return };
+        // Of two timeouts that fire together, PostgreSQL reports the earlier and forgets the other.
+        if was_timed && !is_timed() {
+            log::raise(ERRCODE_QUERY_CANCELED, "canceling statement due to statement timeout", "");
+        }
+        // In the end it waits long enough for a deadlock with a bystander to be found.
+        let longer = (patience * 2).min(deadlock_timeout + 5 * FIRST_PATIENCE);
+        patience = if in_scratch_memory(|| clear(obstacle)) { first } else { longer };
         let left = timeout.saturating_sub(began.elapsed());
         if !timeout.is_zero() && left <= patience {
             return within(left, work);
         }
-        let Err(obstacle) = attempt(patience, work) else { return };
-        // In the end it waits long enough for a deadlock with a bystander to be found.
-        let longer = (patience * 2).min(deadlock_timeout + 5 * FIRST_PATIENCE);
-        patience = if clear(obstacle) { FIRST_PATIENCE } else { longer };
     }
 }
 

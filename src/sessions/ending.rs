@@ -36,20 +36,29 @@ pub(crate) fn despite(doomed: impl Fn(&Record) -> bool, reason: Reason, work: &d
         let locking = locks::processes_locking_roles();
         let others =
             |are_doomed| live(|record| record.pid != pg::process::id() && doomed(record) == are_doomed);
-        let (mut sessions, rest, config) = (others(true), others(false), config::current());
-        let _frozen = roles::CATALOG.freeze();
-        roles::look_afresh();
-        sessions.extend(rest.into_iter().filter(|session| session.standing(&config).is_err()));
-        let is_theirs =
-            obstacle == Obstacle::Change || sessions.iter().any(|session| locking.contains(&session.pid));
-        if is_theirs {
+        let mut sessions: Vec<_> = others(true).into_iter().map(|session| (session, reason)).collect();
+        sessions.extend(cut_off(others(false)));
+        let is_theirs = obstacle == Obstacle::Change
+            || sessions.iter().any(|(session, _)| locking.contains(&session.pid));
+        for (session, reason) in sessions.into_iter().filter(|_| is_theirs) {
             let detail =
                 "Its access is being taken away, and it or another such session held up that change.";
-            let wording = Wording { reason, detail: detail.to_owned(), hint: None };
-            sessions.iter().for_each(|session| end(session, &wording));
+            end(&session, &Wording { reason, detail: detail.to_owned(), hint: None });
         }
         is_theirs
     });
+}
+
+/// Those that the catalogs no longer admit. The deny file is left to the worker, whose copy is the one in force.
+fn cut_off(sessions: Vec<Session>) -> Vec<(Session, Reason)> {
+    let (config, _frozen) = (config::current(), roles::CATALOG.freeze());
+    roles::look_afresh();
+    let judge = |session: Session| {
+        let reason = session.standing(&config).err()?.reason();
+        matches!(reason, Reason::RoleDisabled | Reason::RoleNotGranted | Reason::TokenRevoked)
+            .then_some((session, reason))
+    };
+    sessions.into_iter().filter_map(judge).collect()
 }
 
 fn end(session: &Session, wording: &Wording) {

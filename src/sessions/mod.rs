@@ -84,9 +84,10 @@ pub(crate) fn live(chosen: impl Fn(&Record) -> bool) -> Vec<Session> {
 }
 
 impl Record {
-    /// Whether the session must keep a membership in `role`.
+    /// Whether the session must keep a membership in `role`: its role's, or its person's in a shared role.
     pub(crate) fn holds(&self, role: RoleId) -> bool {
-        self.is_managed && self.rights[..self.right_count].iter().any(|right| right.role == role)
+        (self.is_managed || self.role == role)
+            && self.rights[..self.right_count].iter().any(|right| right.role == role)
     }
 
     /// Whether switching `role` off may end the session. It errs towards yes, since one statement cannot

@@ -1,10 +1,11 @@
 //! No session holds up the change that ends it, and no lock ends a session that the change could not.
 
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use pg_test::{Cluster, Route, assert_end, assert_stay, claims, issuer, wait_until};
+use pg_test::{Cluster, Route, Session, assert_end, assert_stay, claims, issuer, wait_until};
 use serde_json::json;
 
 use crate::standing::{issue, link_alice, start, trusted};
@@ -254,4 +255,73 @@ fn an_account_cannot_end_its_owners_sessions_by_holding_up_its_own_revocation() 
     let revoke = "SET lock_timeout = '500ms'; SELECT bearer.revoke_tokens('deputy')";
     assert_eq!(trusted(&cluster, "deputy").try_sql(revoke).unwrap_err().sqlstate, "55P03");
     assert_stay(&mut open);
+}
+
+#[test]
+fn no_member_holds_up_the_drop_of_a_shared_role_or_of_one_that_she_has_just_gained() {
+    let (cluster, key) = start();
+    link_alice(&cluster);
+    cluster.set("pg_bearer.roles_claim", "groups").reload();
+    cluster.sql("CREATE ROLE app LOGIN ROLE alice; CREATE ROLE fresh; CREATE ROLE other");
+    let shared = cluster.login(Route::OAuth, "app", &key.sign(&claims(json!({"groups": ["app"]})))).unwrap();
+    let mut dba = cluster.admin("postgres");
+    dba.sql("SET lock_timeout = '20s'");
+    let mut drop_against = |mut holder: Session, hold: &str, role: &str| {
+        holder.sql(&format!("BEGIN; {hold}"));
+        dba.sql(&format!("DROP ROLE {role}"));
+        assert!(!holder.is_alive(), "{role}");
+    };
+    drop_against(shared, "CREATE TEMP TABLE t ()", "app");
+    let own = trusted(&cluster, "alice");
+    cluster.sql("GRANT fresh TO alice WITH ADMIN TRUE");
+    drop_against(own, "GRANT fresh TO other", "fresh");
+}
+
+#[test]
+fn a_statement_that_waits_ends_nobody_by_a_deny_entry_that_is_not_in_force() {
+    let (cluster, _) = start();
+    cluster.sql("CREATE ROLE ci LOGIN");
+    let mut open = [cluster.login(Route::OAuth, "alice", &issue(&cluster, "alice")).unwrap()];
+    open[0].sql("BEGIN; CREATE TEMP TABLE t ()");
+    let [mut holder, mut waiter] = [(); 2].map(|()| trusted(&cluster, "ci"));
+    // An open session reads the files when it first needs them after a reload.
+    cluster.reload();
+    assert_stay(&mut open);
+    cluster.write("deny", "identity alice");
+    holder.sql("BEGIN; SELECT bearer.issue_token('ci')");
+    let revoke = "SET lock_timeout = '500ms'; SELECT bearer.revoke_tokens('ci')";
+    assert_eq!(waiter.try_sql(revoke).unwrap_err().sqlstate, "55P03");
+    assert_stay(&mut open);
+}
+
+#[test]
+fn the_shortest_lock_timeout_still_clears_the_way() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    let mut holder = trusted(&cluster, "alice");
+    holder.sql("BEGIN; ALTER ROLE alice PASSWORD NULL");
+    // The session may take longer to exit than the statement has left.
+    _ = cluster.try_sql("SET lock_timeout = '1ms'; ALTER ROLE alice NOLOGIN");
+    assert_end(&cluster, [holder], "role_disabled");
+}
+
+#[test]
+fn a_statement_timeout_is_not_lost_between_two_tries() {
+    let (cluster, _) = start();
+    link_alice(&cluster);
+    let [mut bystander, mut dba] = [(); 2].map(|()| cluster.admin("postgres"));
+    bystander.sql("BEGIN; ALTER ROLE alice CONNECTION LIMIT 5");
+    dba.sql("SET lock_timeout = '20s'; SET statement_timeout = '3s'");
+    let pid = dba.pid().to_string();
+    let signal = |name: &str| assert!(Command::new("kill").args([name, &pid]).status().unwrap().success());
+    thread::scope(|scope| {
+        let change = scope.spawn(|| dba.try_sql("ALTER ROLE alice NOLOGIN"));
+        let waits = format!("SELECT count(*) FROM pg_locks WHERE pid = {pid} AND NOT granted");
+        wait_until("it waits", || change.is_finished() || cluster.sql(&waits) == "1");
+        // It wakes with both the try's timeout and the statement's behind it.
+        signal("-STOP");
+        thread::sleep(Duration::from_secs(3));
+        signal("-CONT");
+        assert_eq!(change.join().unwrap().unwrap_err().sqlstate, "57014");
+    });
 }
