@@ -308,7 +308,8 @@ impl Drop for Cluster {
     }
 }
 
-fn signal(pid: u32, signal: Signal) {
+/// Signals one of a cluster's processes.
+pub fn signal(pid: u32, signal: Signal) {
     let pid = i32::try_from(pid).ok().and_then(Pid::from_raw).expect("a process id");
     kill_process(pid, signal).expect("signal the server");
 }

@@ -37,7 +37,7 @@ mod watch;
 mod wire;
 mod wording;
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, signal};
 pub use config::{Builder, Line};
 pub use ending::{DEADLINE, assert_end, assert_stay};
 pub use keys::{ALGORITHMS, Key, jwks};
@@ -46,6 +46,7 @@ pub use offline::offline;
 pub use port::Port;
 pub use postgres::{Postgres, Release, built, library, repository};
 pub use routes::{ACCEPTED, Explanation, Refusal, Route, Step, Table};
+pub use rustix::process::Signal;
 pub use session::{Credential, Login, Rejection, Session};
 pub use tls::{Authority, Certificate, Draft};
 pub use token::{AUDIENCE, base64url, claims, issuer, now, patched, talos_claims};

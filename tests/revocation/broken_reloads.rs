@@ -1,8 +1,8 @@
 //! A denial holds whatever else is wrong with the settings, and whenever the reload comes.
 
-use std::process::Command;
-
-use pg_test::{Cluster, Key, Line, Route, assert_end, assert_mentions, claims, issuer, wait_until};
+use pg_test::{
+    Cluster, Key, Line, Route, Signal, assert_end, assert_mentions, claims, issuer, signal, wait_until,
+};
 use serde_json::json;
 
 fn start() -> (Cluster, String) {
@@ -67,8 +67,6 @@ fn a_session_that_slept_through_a_denial_does_not_trust_its_own_old_list() {
 #[test]
 fn a_worker_that_is_starting_does_not_miss_a_reload() {
     let (cluster, token) = start();
-    let signal =
-        |name: &str, pid: &str| assert!(Command::new("kill").args([name, pid]).status().unwrap().success());
     // It sleeps for this long between its fork and its first line of ours.
     cluster.set("post_auth_delay", "2").reload();
     let session = cluster.login(Route::OAuth, "alice", &token).unwrap();
@@ -79,7 +77,7 @@ fn a_worker_that_is_starting_does_not_miss_a_reload() {
     };
     let worker = || children().split_whitespace().find(is_worker).map(str::to_owned);
     let first = worker().unwrap();
-    signal("-TERM", &first);
+    signal(first.parse().unwrap(), Signal::TERM);
     wait_until("a new worker is forked", || worker().is_some_and(|pid| pid != first));
     cluster.write("deny", "identity alice");
     cluster.unset("post_auth_delay").reload();

@@ -1,11 +1,10 @@
 //! No session holds up the change that ends it, and no lock ends a session that the change could not.
 
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use pg_test::{Cluster, Route, Session, assert_end, assert_stay, claims, issuer, wait_until};
+use pg_test::{Cluster, Route, Session, Signal, assert_end, assert_stay, claims, issuer, signal, wait_until};
 use serde_json::json;
 
 use crate::standing::{issue, link_alice, start, trusted};
@@ -312,16 +311,15 @@ fn a_statement_timeout_is_not_lost_between_two_tries() {
     let [mut bystander, mut dba] = [(); 2].map(|()| cluster.admin("postgres"));
     bystander.sql("BEGIN; ALTER ROLE alice CONNECTION LIMIT 5");
     dba.sql("SET lock_timeout = '20s'; SET statement_timeout = '3s'");
-    let pid = dba.pid().to_string();
-    let signal = |name: &str| assert!(Command::new("kill").args([name, &pid]).status().unwrap().success());
+    let pid = dba.pid();
     thread::scope(|scope| {
         let change = scope.spawn(|| dba.try_sql("ALTER ROLE alice NOLOGIN"));
         let waits = format!("SELECT count(*) FROM pg_locks WHERE pid = {pid} AND NOT granted");
         wait_until("it waits", || change.is_finished() || cluster.sql(&waits) == "1");
         // It wakes with both the try's timeout and the statement's behind it.
-        signal("-STOP");
+        signal(pid, Signal::STOP);
         thread::sleep(Duration::from_secs(3));
-        signal("-CONT");
+        signal(pid, Signal::CONT);
         assert_eq!(change.join().unwrap().unwrap_err().sqlstate, "57014");
     });
 }
