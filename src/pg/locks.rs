@@ -79,7 +79,7 @@ fn attempt(patience: Duration, work: &dyn Fn()) -> Result<(), Obstacle> {
 /// The processes that may be in the way of a change to a role: those that hold or await a lock on a shared
 /// object, such as a role or a membership, or do more than read a shared catalog. Every login locks its database.
 pub(crate) fn processes_locking_roles() -> Vec<i32> {
-    let is_on_a_role = |lock: &&pg_sys::LockInstanceData| {
+    let is_in_the_way = |lock: &&pg_sys::LockInstanceData| {
         let (database, catalog) = (lock.locktag.locktag_field1, lock.locktag.locktag_field2);
         let is_of = |kind| u32::from(lock.locktag.locktag_type) == kind && database == 0;
         is_of(pg_sys::LockTagType::LOCKTAG_OBJECT) && catalog != pg_sys::DatabaseRelationId.to_u32()
@@ -90,7 +90,7 @@ pub(crate) fn processes_locking_roles() -> Vec<i32> {
         let status = &*pg_sys::GetLockStatusData();
         std::slice::from_raw_parts(status.locks, status.nelements as usize)
             .iter()
-            .filter(is_on_a_role)
+            .filter(is_in_the_way)
             .map(|lock| lock.pid)
             .collect()
     })

@@ -33,11 +33,12 @@ pub(crate) fn review(sessions: &[Session], config: &Config) {
 /// reconnect. It waits for anybody else as usual.
 pub(crate) fn despite(doomed: impl Fn(&Record) -> bool, reason: Reason, work: &dyn Fn()) {
     locks::persist(work, |obstacle| {
-        let locking = locks::processes_locking_roles();
         let others =
             |are_doomed| live(|record| record.pid != pg::process::id() && doomed(record) == are_doomed);
-        let mut sessions: Vec<_> = others(true).into_iter().map(|session| (session, reason)).collect();
-        sessions.extend(cut_off(others(false)));
+        // The slow step comes first, since a client that connects after the copy is not ended.
+        let mut sessions = cut_off(others(false));
+        let locking = locks::processes_locking_roles();
+        sessions.extend(others(true).into_iter().map(|session| (session, reason)));
         let is_theirs = obstacle == Obstacle::Change
             || sessions.iter().any(|(session, _)| locking.contains(&session.pid));
         for (session, reason) in sessions.into_iter().filter(|_| is_theirs) {
